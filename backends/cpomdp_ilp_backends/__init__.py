@@ -1,0 +1,1 @@
+"""Adapters from a sparse integer programme to MIP solvers."""

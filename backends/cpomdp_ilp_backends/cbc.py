@@ -1,0 +1,132 @@
+"""CBC, through python-mip."""
+
+import ctypes
+import math
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from cpomdp_ilp.adapter import (
+    CpomdpError,
+    Options,
+    Program,
+    Report,
+    Solution,
+    Termination,
+    bound_within_gap,
+)
+
+_STATUS = {
+    "OPTIMAL": Termination.FINISHED,
+    "INFEASIBLE": Termination.INFEASIBLE,
+    "INT_INFEASIBLE": Termination.INFEASIBLE,
+    "FEASIBLE": Termination.STOPPED,
+    "NO_SOLUTION_FOUND": Termination.STOPPED,
+}
+# By default CBC ignores improvements under 1e-4, and calls the rest optimal.
+_NUMERICS = {"increment": 1e-9}
+_UNKNOWN = 1e40
+
+
+class _Progress(ctypes.Structure):
+    _fields_ = (
+        *((name, ctypes.c_int) for name in ("size", "kind")),
+        *((name, ctypes.c_double) for name in ("seconds", "primal", "dual", "gap")),
+        *((name, ctypes.c_int) for name in ("nodes", "has_incumbent", "has_bound")),
+    )
+
+
+_POINTER = ctypes.c_void_p
+_ON_PROGRESS = ctypes.CFUNCTYPE(ctypes.c_int, _POINTER, ctypes.POINTER(_Progress), _POINTER)
+_ON_POINT = ctypes.CFUNCTYPE(
+    *(ctypes.c_int, _POINTER, ctypes.c_double, ctypes.c_int),
+    *(ctypes.POINTER(ctypes.c_char_p), ctypes.POINTER(ctypes.c_double), _POINTER),
+)
+
+
+class Cbc:
+    """Native options are attributes of `mip.Model`, or else parameters of the cbc program."""
+
+    module = "mip.cbc"
+    extra = "cbc"
+
+    def solve(self, program: Program, options: Options, report: Report) -> Solution:
+        import mip
+        from mip.cbc import cbclib, ffi
+
+        model = mip.Model(solver_name=mip.CBC)
+        native = model.solver._model
+        handle = _POINTER(int(ffi.cast("uintptr_t", native)))
+        _load(handle, program)
+        for j in range(program.num_variables):
+            cbclib.Cbc_setInteger(native, j)
+            _library().Cbc_setColName(handle, j, b"x%d" % j)
+        if options.start is not None:
+            columns = np.arange(program.num_variables, dtype=np.int32)
+            _call("Cbc_setMIPStartI", handle, len(columns), columns, options.start)
+
+        model.verbose = int(options.log)
+        model.threads = options.threads if options.threads > 1 else 0  # 1 would start a thread
+        model.seed = options.seed + 1  # 0 would mean the clock
+        model.max_mip_gap, model.max_mip_gap_abs = options.gap, 1e-9
+        for name, value in {**_NUMERICS, **options.native}.items():
+            if isinstance(getattr(mip.Model, name, None), property):
+                setattr(model, name, value)
+            elif cbclib.Cbc_setParam(native, name.encode(), str(value).encode()) != 0:
+                raise CpomdpError(f"CBC refuses the option {name}={value!r}; see its manual")
+
+        def on_point(_: Any, cost: float, size: int, names: Any, values: Any, __: Any) -> int:
+            x = np.zeros(program.num_variables)
+            if all(name[:1] == b"x" for name in names[:size]):
+                x[[int(name[1:]) for name in names[:size]]] = values[:size]
+                report(x)
+            return 0
+
+        def on_progress(_: Any, progress: Any, __: Any) -> int:
+            if progress.contents.has_bound:
+                report(bound=progress.contents.dual)
+            return 0
+
+        callbacks = _ON_POINT(on_point), _ON_PROGRESS(on_progress)
+        _call("Cbc_addIncCallback", handle, callbacks[0], None)
+        _call("Cbc_setProgressCallback", handle, callbacks[1], None)
+        model.solver.set_max_seconds(min(options.seconds_left(), model.max_seconds))
+        status = model.solver.optimize().name
+
+        if status not in _STATUS:
+            raise RuntimeError(f"CBC ended with the status {status}")
+        x = None
+        if status in ("OPTIMAL", "FEASIBLE"):
+            values = ffi.buffer(cbclib.Cbc_getColSolution(native), 8 * program.num_variables)
+            x = np.frombuffer(values).copy()
+        bound = model.objective_bound
+        if bound is None or abs(bound) >= _UNKNOWN:
+            bound = -math.inf
+        if status == "OPTIMAL":  # CBC leaves its bound behind when preprocessing does the proof.
+            bound = max(bound, bound_within_gap(model.objective_value, model.max_mip_gap))
+        return Solution(_STATUS[status], x, bound)
+
+
+def _load(handle: ctypes.c_void_p, program: Program) -> None:
+    """Hand over the arrays whole. python-mip would add them one row at a time."""
+    matrix = program.matrix.tocsc()
+    sides = np.nan_to_num([program.row_lower, program.row_upper])
+    _call(
+        *("Cbc_loadProblem", handle, program.num_variables, program.num_rows),
+        *(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data),
+        *(program.lower, program.upper, program.cost, *sides),
+    )
+
+
+def _call(function: Any, *arguments: Any) -> None:
+    """Call a function of CBC's C interface that python-mip does not wrap."""
+    kept = [np.ascontiguousarray(a) if isinstance(a, np.ndarray) else a for a in arguments]
+    getattr(_library(), function)(*(a.ctypes if isinstance(a, np.ndarray) else a for a in kept))
+
+
+@cache
+def _library() -> ctypes.CDLL:
+    from mip.cbc import libfile
+
+    return ctypes.CDLL(libfile)

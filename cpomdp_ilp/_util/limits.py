@@ -1,0 +1,44 @@
+"""The limits on time and memory that one solve runs under."""
+
+import math
+import time
+from dataclasses import dataclass, field
+
+from cpomdp_ilp.errors import TooLargeError
+
+DEFAULT_MEMORY_GB = 4.0
+
+
+class OutOfTime(Exception):
+    """Unwinds a solve whose time limit has passed. It never reaches the user."""
+
+
+@dataclass(frozen=True)
+class Limits:
+    """A deadline, counted from construction, and a memory limit in gigabytes."""
+
+    seconds: float = math.inf
+    gigabytes: float = DEFAULT_MEMORY_GB
+    started: float = field(default_factory=time.perf_counter)
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self.started
+
+    @property
+    def remaining(self) -> float:
+        return self.seconds - self.elapsed
+
+    def check_time(self) -> None:
+        if self.remaining <= 0:
+            raise OutOfTime
+
+    def fits(self, num_bytes: float) -> bool:
+        return num_bytes <= self.gigabytes * 1e9
+
+    def check_memory(self, num_bytes: float, what: str, cure: str = "lower the horizon") -> None:
+        if not self.fits(num_bytes):
+            raise TooLargeError(
+                f"{what} would need about {num_bytes / 1e9:.3g} GB, and the limit is "
+                f"{self.gigabytes:g} GB; {cure}, or raise memory_limit (--memory-limit)"
+            )

@@ -1,0 +1,16 @@
+"""All that an adapter for another MIP solver needs to import."""
+
+from cpomdp_ilp.errors import CpomdpError
+from cpomdp_ilp.ilp.backend import Backend, Options, Report, Solution, Termination, bound_within_gap
+from cpomdp_ilp.ilp.program import Program
+
+__all__ = [
+    "Backend",
+    "CpomdpError",
+    "Options",
+    "Program",
+    "Report",
+    "Solution",
+    "Termination",
+    "bound_within_gap",
+]

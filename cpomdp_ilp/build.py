@@ -1,0 +1,246 @@
+"""The ILP of a problem, to look into, extend, solve and export."""
+
+import json
+import math
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cpomdp_ilp._util import checks
+from cpomdp_ilp._util.arrays import Floats, Ints
+from cpomdp_ilp._util.files import PathLike, as_path, replacing
+from cpomdp_ilp._util.limits import DEFAULT_MEMORY_GB, Limits
+from cpomdp_ilp._util.spreadsheet import write_csv
+from cpomdp_ilp.errors import CpomdpError, SolverError
+from cpomdp_ilp.ilp import registry, worker
+from cpomdp_ilp.ilp.backend import Options, Termination
+from cpomdp_ilp.ilp.export import lp_lines, mps_lines
+from cpomdp_ilp.ilp.program import Program, conditioned
+from cpomdp_ilp.knapsack.lagrangian import relax
+from cpomdp_ilp.knapsack.passes import with_row
+from cpomdp_ilp.model.problem import Problem
+from cpomdp_ilp.solving import reduce
+from cpomdp_ilp.solving.conclude import execute
+from cpomdp_ilp.solving.mip import BYTES_PER_VARIABLE, encode_space
+from cpomdp_ilp.solving.result import Result
+from cpomdp_ilp.solving.routes import hand_over
+from cpomdp_ilp.solving.run import Run
+from cpomdp_ilp.solving.settings import Settings
+from cpomdp_ilp.solving.space import Space, whole_space
+from cpomdp_ilp.tree.histories import history_of, option_of
+
+_WRITERS = {".lp": lp_lines, ".mps": mps_lines}
+
+
+def build_ilp(
+    problem: Problem,
+    formulation: str = "paper",
+    *,
+    presolve: bool = False,
+    memory_limit: float = DEFAULT_MEMORY_GB,
+) -> "ILP":
+    """Build the ILP of `problem` as sparse arrays.
+
+    Args:
+        formulation: "paper" (rows 9 to 11), "tight", or "compact", which counts equal histories.
+        presolve: Leave out what cannot be in an optimal plan. The optimum stays the same.
+        memory_limit: Gigabytes. A larger ILP is refused before it is allocated.
+    """
+    checks.instance("problem", problem, Problem)
+    settings = Settings("highs", formulation, 0.0, presolve=presolve, memory_limit=memory_limit)
+    run = Run(problem, settings, Limits(gigabytes=memory_limit))
+    space = whole_space(run, formulation == "compact", 0 if presolve else BYTES_PER_VARIABLE)
+    if presolve:
+        reduced = reduce.presolve(run, space, keep_optimum=True)
+        if reduced is None:
+            raise CpomdpError("presolve proves that no plan fits; build the ILP without presolve")
+        space = reduced
+    return ILP(run, space)
+
+
+class ILP:
+    """An integer programme with a variable x_q for each history q that ends in an action.
+
+    A history is a sequence that alternates actions and observations, such as
+    `("listen", "growl-left", "open-right")`. An initial observation, if any, comes first.
+    """
+
+    def __init__(self, run: Run, space: Space) -> None:
+        self.problem, self.formulation = run.problem, run.settings.formulation
+        self._run, self._space = run, space
+        self._encoding = encode_space(run, space)
+        self._rows: list[tuple[Floats, float, float]] = []
+
+    @property
+    def num_variables(self) -> int:
+        return int(np.count_nonzero(self._encoding.options))
+
+    @property
+    def num_rows(self) -> int:
+        return self._encoding.program.num_rows + len(self._rows)
+
+    @property
+    def objective(self) -> Floats:
+        """u_q for each variable, in the model's own sense and units."""
+        return self._run.sign * self._coefficients[:, 0]
+
+    @property
+    def constant(self) -> float:
+        """What the choices that presolve has fixed add to the objective."""
+        return self._run.sign * float(self._space.tree.payoff[0, 0]) + 0.0
+
+    @property
+    def usage(self) -> Floats:
+        """r_q or r'_q, as `[constraint, variable]`."""
+        return self._coefficients[:, 1:].T
+
+    def history(self, variable: int) -> tuple[Hashable, ...]:
+        """The history of a variable. In the compact ILP, one of the equal ones that it counts."""
+        checks.whole("variable", variable, 0, self.num_variables - 1)
+        return history_of(self.problem.model, self._space.histories, int(self._options[variable]))
+
+    def variable(self, history: Iterable[Hashable]) -> int:
+        """The variable of a history."""
+        option = option_of(self.problem.model, self._space.histories, history)
+        at = int(np.searchsorted(self._options, option))
+        if at == self.num_variables or self._options[at] != option:
+            raise CpomdpError("presolve has removed that history; build the ILP without presolve")
+        return at
+
+    def add_row(
+        self,
+        terms: Mapping[Any, float],
+        lower: float | None = None,
+        upper: float | None = None,
+    ) -> None:
+        """Require `lower <= Σ coefficient × x <= upper`. Keys are histories or variables."""
+        if self.formulation == "compact" or self._space.mapping is not None:
+            raise CpomdpError(
+                "rows over histories need every history to have its own variable; "
+                "build the 'tight' or 'paper' ILP, without presolve"
+            )
+        checks.instance("terms", terms, Mapping)
+        low = -math.inf if lower in (None, -math.inf) else checks.number("lower", lower)
+        high = math.inf if upper in (None, math.inf) else checks.number("upper", upper, low)
+        if (low, high) == (-math.inf, math.inf):
+            raise CpomdpError("a row needs a lower or an upper limit")
+        row = np.zeros(len(self._encoding.options))
+        for key, coefficient in terms.items():
+            if isinstance(key, Iterable):
+                key = self.variable(key)
+            at = checks.whole("variable", key, 0, self.num_variables - 1)
+            row[at] += checks.number("a coefficient", coefficient)
+        ranged = -math.inf < low < high < math.inf
+        sides = [(low, math.inf), (-math.inf, high)] if ranged else [(low, high)]
+        self._rows += [(row, *side) for side in sides]
+
+    def relaxation(self) -> float:
+        """The value of the LP relaxation. If that is infeasible, the worst infinity."""
+        run, limits = self._run, Limits(gigabytes=self._run.limits.gigabytes)
+        if self.formulation != "paper":
+            space = self._with_rows(run)
+            whole = space.narrowed(np.ones(space.tree.num_options, bool))
+            bound = relax(whole.tree, space.task.capacity, limits).bound if whole else -math.inf
+            return run.sign * bound
+        program = conditioned(self._program(), fix=False)
+        scaled = replace(program, cost=program.cost / (np.abs(program.cost).max() or 1.0) * 1e4)
+        options = Options(native={"solve_relaxation": True})
+        solution = worker.run("highs", scaled, options, lambda x=None, bound=0: None, limits)
+        if solution.termination == Termination.INFEASIBLE:
+            return -run.sign * math.inf
+        if solution.x is None:
+            raise SolverError("HiGHS could not solve the relaxation; try formulation='tight'")
+        return -run.sign * float(program.cost @ solution.x)
+
+    def solve(self, backend: str = "highs", **settings: Any) -> Result:
+        """Hand this very ILP, with its added rows, to a MIP solver. Settings are `solve`'s."""
+        backend = "highs" if backend == "auto" else backend
+        if backend in registry.BUILT_IN or {"formulation", "presolve"} & set(settings):
+            raise CpomdpError(
+                "a built ILP goes to a MIP backend as it is; "
+                "for other backends, formulations or presolve, call solve() on its problem"
+            )
+        fixed = {"backend": backend, "formulation": self.formulation, "presolve": False}
+
+        def route(run: Run) -> None:
+            run.stats.num_variables = self._run.stats.num_variables
+            run.stats.num_variables_left = self.num_variables
+            space = self._with_rows(run)
+            encoding = replace(self._encoding, program=self._program())
+            run.may_do_nothing &= all(low <= 0 <= high for _, low, high in self._rows)
+            hand_over(run, space, backend, encoding)
+
+        return execute(self.problem, Settings.of(settings | fixed), route)
+
+    def write(self, path: PathLike, map_path: PathLike | None = None) -> None:
+        """Write an .lp or .mps file and, at `map_path`, a CSV of each variable's history."""
+        lines = writer_for(path)
+        if map_path is not None and as_path(map_path).resolve() == as_path(path).resolve():
+            raise CpomdpError("the map would overwrite the ILP; give it a path of its own")
+        problem, program = self.problem, conditioned(self._program())
+        first = self._encoding.program.num_rows - len(problem.constraints)
+        comments = [
+            f"cpomdp-ilp export, version 1: {self.formulation} formulation, horizon "
+            f"{problem.horizon}, {'full horizon' if problem.full_horizon else 'may stop'}",
+            *(
+                f"r{first + k}, scaled to what is left of its budget: {name} <= {problem.bounds[k]!r}"
+                for k, name in enumerate(problem.constraint_names)
+            ),
+        ]
+        if program.num_variables > self.num_variables:
+            comments.append(f"x{self.num_variables} is fixed to 1 and holds the constant")
+        with ExitStack() as files:
+            stream = files.enter_context(replacing(path))
+            stream.writelines(lines(program, not problem.model.minimize, comments))
+            stream.flush()
+            if map_path is not None:
+                write_csv(files.enter_context(replacing(map_path)), self._map_rows())
+
+    def __repr__(self) -> str:
+        return f"ILP({self.formulation}, {self.num_variables:,} variables, {self.num_rows:,} rows)"
+
+    @cached_property
+    def _options(self) -> Ints:
+        """The option of the unpresolved tree that each variable stands for."""
+        options, mapping = self._encoding.options[: self.num_variables], self._space.mapping
+        return options if mapping is None else mapping.originals()[options]
+
+    @property
+    def _coefficients(self) -> Floats:
+        return self._space.tree.payoff[self._encoding.options[: self.num_variables]]
+
+    def _program(self) -> Program:
+        program = self._encoding.program
+        if not self._rows:
+            return program
+        rows, lower, upper = zip(*self._rows, strict=True)
+        return program.with_rows(np.array(rows), lower, upper)
+
+    def _with_rows(self, run: Run) -> Space:
+        """The tree for `run`, with the added rows as further constraints."""
+        tree, capacity = self._space.tree, run.capacity
+        for row, low, high in self._rows:
+            spread = np.zeros(tree.num_options)
+            spread[self._encoding.options] = row
+            for sign, side in ((1, high), (-1, low)):
+                if math.isfinite(side):
+                    tree, capacity = with_row(tree, capacity, sign * spread, sign * side)
+        task = replace(Space.of(run, self._space.histories).task, capacity=capacity)
+        return replace(self._space, tree=tree, task=task)
+
+    def _map_rows(self) -> Iterator[tuple[object, ...]]:
+        yield "variable", "history"
+        for j in range(self.num_variables):
+            yield f"x{j}", json.dumps(self.history(j), ensure_ascii=False, default=str)
+
+
+def writer_for(path: PathLike) -> Any:
+    """The function that writes the format named by the ending of `path`."""
+    suffix = as_path(path).suffix.lower()
+    if suffix not in _WRITERS:
+        raise CpomdpError(f"cannot tell a format from {str(path)!r}; end the name in .lp or .mps")
+    return _WRITERS[suffix]

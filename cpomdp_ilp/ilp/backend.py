@@ -1,0 +1,76 @@
+"""What an adapter for a MIP solver is given, and what it must give back."""
+
+import math
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any, Protocol
+
+from cpomdp_ilp._util.arrays import Floats
+from cpomdp_ilp.ilp.program import Program
+
+
+class Termination(StrEnum):
+    """Why a solver returned."""
+
+    FINISHED = "finished"  # it claims to have reached the gap
+    INFEASIBLE = "infeasible"
+    STOPPED = "stopped"  # at a limit, with or without a point
+
+
+@dataclass(frozen=True)
+class Options:
+    """Portable options, beside the `native` ones that go to the solver as they are.
+
+    Args:
+        gap: The relative gap, already narrowed so that each solver's own definition implies ours.
+        deadline: When to stop, on the clock of `time.time`.
+        start: A feasible point to start from.
+        log: Whether the solver should write its log to standard output.
+    """
+
+    gap: float = 0.0
+    deadline: float = math.inf
+    threads: int = 1
+    seed: int = 0
+    start: Floats | None = None
+    log: bool = False
+    native: Mapping[str, Any] = field(default_factory=dict)
+
+    def seconds_left(self) -> float:
+        """The time limit to set, once the programme is loaded. Always positive and finite."""
+        return min(max(self.deadline - time.time(), 0.01), 1e9)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The best point, if any, and a lower bound on the cost of all points."""
+
+    termination: Termination
+    x: Floats | None = None
+    bound: float = -math.inf
+
+
+def bound_within_gap(cost: float, gap: float) -> float:
+    """The bound implied by "optimal within `gap`", for a solver that reports none."""
+    return cost - abs(cost) * gap / (1 - gap) if gap < 1 else -math.inf
+
+
+class Report(Protocol):
+    """Tells the caller of a better point or bound at once, so that it survives a kill."""
+
+    def __call__(self, x: Floats | None = None, bound: float = -math.inf) -> None: ...
+
+
+class Backend(Protocol):
+    """A MIP solver. Register a class with this method under `cpomdp_ilp.backends`.
+
+    It runs in a worker process, and imports its solver only inside `solve`. The class may declare:
+
+    - `module`: what to import, which shows whether the solver is installed;
+    - `distribution`: the package whose version is reported, if not named like the module;
+    - `extra`: the extra of cpomdp-ilp that installs it.
+    """
+
+    def solve(self, program: Program, options: Options, report: Report) -> Solution: ...

@@ -1,0 +1,100 @@
+"""A sparse integer programme, and the scaling that solvers' tolerances call for."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from cpomdp_ilp._util.arrays import Bools, Floats, owners
+
+
+@dataclass(frozen=True)
+class Program:
+    """Minimise `cost @ x` over integers with `row_lower <= matrix @ x <= row_upper`.
+
+    `matrix` is a SciPy CSR array of finite entries, with none repeated. The variables' bounds
+    `lower` and `upper` are finite, and `lower` is not negative. A row is an equation, or has
+    one infinite side.
+    """
+
+    cost: Floats
+    matrix: Any
+    row_lower: Floats
+    row_upper: Floats
+    lower: Floats
+    upper: Floats
+
+    @property
+    def num_variables(self) -> int:
+        return len(self.cost)
+
+    @property
+    def num_rows(self) -> int:
+        return len(self.row_upper)
+
+    @property
+    def right_side(self) -> Floats:
+        """The finite side of each row."""
+        return np.where(np.isfinite(self.row_upper), self.row_upper, self.row_lower)
+
+    def fractional_rows(self) -> Bools:
+        """The rows that hold a number that is not a modest integer."""
+        data, side = self.matrix.data, self.right_side
+        odd = np.flatnonzero((data != np.round(data)) | (np.abs(data) > 1e6))
+        rows = side != np.round(side)
+        rows[np.searchsorted(self.matrix.indptr, odd, "right") - 1] = True
+        return rows
+
+    def with_rows(self, matrix: Any, lower: Any, upper: Any) -> "Program":
+        return replace(
+            self,
+            matrix=sparse.vstack([self.matrix, sparse.csr_array(matrix)], format="csr"),
+            row_lower=np.append(self.row_lower, lower),
+            row_upper=np.append(self.row_upper, upper),
+        )
+
+    def with_scaled_rows(self, factor: Floats) -> "Program":
+        """The same programme with each row multiplied by a positive factor."""
+        matrix = self.matrix.copy()
+        matrix.data *= np.repeat(factor, np.diff(matrix.indptr))
+        lower, upper = self.row_lower * factor, self.row_upper * factor
+        return replace(self, matrix=matrix, row_lower=lower, row_upper=upper)
+
+    def is_satisfied_by(self, x: Floats, tolerance: float = 1e-9) -> bool:
+        activity = self.matrix @ x
+        rows = (self.row_lower - tolerance <= activity) & (activity <= self.row_upper + tolerance)
+        return bool(rows.all() and (self.lower <= x).all() and (x <= self.upper).all())
+
+
+def conditioned(program: Program, fix: bool = True) -> Program:
+    """The same integer points, in rows that an absolute tolerance of 1e-6 can tell apart.
+
+    A budget row is divided by its budget. A variable that alone breaks a budget is fixed to 0
+    and leaves the row. Without `fix` that is done for zero budgets only, which keeps the LP
+    relaxation as it is.
+    """
+    matrix, side = program.matrix.copy(), program.right_side
+    row_of = owners(matrix.indptr)
+    signed = np.zeros(program.num_rows, bool)
+    signed[row_of[matrix.data < 0]] = True
+    budget = ~signed & np.isinf(program.row_lower) & (side >= 0)
+    too_large = (budget & (fix | (side == 0)))[row_of] & (matrix.data > side[row_of])
+    upper = program.upper.copy()
+    upper[matrix.indices[too_large]] = 0
+    matrix.data[too_large] = 0
+    size = np.abs(side)
+    unusual = program.fractional_rows()
+    entries = np.flatnonzero((unusual & ~budget)[row_of])
+    np.maximum.at(size, row_of[entries], np.abs(matrix.data[entries]))
+    size[~unusual | (size < 1e-300)] = 1.0
+    matrix.data /= size[row_of]
+    matrix.eliminate_zeros()
+    return Program(
+        program.cost,
+        matrix,
+        program.row_lower / size,
+        program.row_upper / size,
+        program.lower,
+        upper,
+    )

@@ -1,0 +1,1 @@
+"""Algorithms on the And-Or tree. They maximise, and know nothing of beliefs."""

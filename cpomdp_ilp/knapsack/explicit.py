@@ -1,0 +1,87 @@
+"""Subproblems of a tree that is held in memory: bound, fill, presolve, branch."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cpomdp_ilp._util.arrays import Bools, Floats
+from cpomdp_ilp._util.limits import Limits
+from cpomdp_ilp.knapsack.branching import branching_option, rivals
+from cpomdp_ilp.knapsack.fill import fill
+from cpomdp_ilp.knapsack.incumbent import Incumbent
+from cpomdp_ilp.knapsack.lagrangian import Relaxation, relax
+from cpomdp_ilp.knapsack.passes import usage_weights
+from cpomdp_ilp.knapsack.presolve import option_bounds
+from cpomdp_ilp.knapsack.restrict import Mapping, restrict
+from cpomdp_ilp.knapsack.search import Outcome
+from cpomdp_ilp.tree.tree import Tree
+
+
+@dataclass(frozen=True)
+class Task:
+    """What all subproblems of one tree share. `to_plan` takes counts on the whole tree."""
+
+    capacity: Floats
+    incumbent: Incumbent[Any]
+    limits: Limits
+    to_plan: Callable[[Floats], Any]
+
+    def offer(self, value: float, counts: Floats, mapping: Mapping | None, stage: str) -> None:
+        def build() -> Any:
+            return self.to_plan(counts if mapping is None else mapping.lift(counts))
+
+        self.incumbent.offer(value, build, stage)
+
+    def fill_from(self, relaxation: Relaxation, mapping: Mapping | None, stage: str) -> None:
+        """Offer the fill of each plan that the relaxation mixes."""
+        for choice in relaxation.choices:
+            if relaxation.bound > self.incumbent.cutoff:
+                self.limits.check_time()
+                value, counts = fill(relaxation.tree, self.capacity, relaxation.weights, choice)
+                self.offer(value, counts, mapping, stage)
+
+
+@dataclass(frozen=True)
+class Explicit:
+    """The plans of `tree` that use only `alive` options. The tree must not be merged."""
+
+    task: Task
+    tree: Tree
+    alive: Bools
+    mapping: Mapping | None = None
+    guess: Floats | None = None
+    bound: float = np.inf
+
+    @property
+    def num_bytes(self) -> int:
+        return self.tree.num_bytes + 2000
+
+    def examine(self) -> Outcome:
+        task, incumbent = self.task, self.task.incumbent
+        restricted = restrict(self.tree, self.alive, self.mapping)
+        if restricted is None:
+            return Outcome(-np.inf)
+        tree, mapping = restricted
+        relaxation = relax(tree, task.capacity, task.limits, self.guess, incumbent.cutoff)
+        bound = min(self.bound, relaxation.bound)
+        work = self.tree.num_options / 10 + tree.num_options * len(task.capacity)
+        if bound > incumbent.cutoff:
+            task.fill_from(relaxation, mapping, "tree")
+        if bound <= incumbent.cutoff:
+            return Outcome(bound, work=work)
+
+        tried = np.vstack([relaxation.weights, usage_weights(len(task.capacity))])
+        bounds = option_bounds(tree, task.capacity, tried, task.limits)
+        alive = bounds > incumbent.cutoff
+        dropped = min(bound, float(bounds.max(where=~alive, initial=-np.inf)))
+        option = branching_option(relaxation)
+        if option is None:  # The only plan was offered above, if it fits.
+            return Outcome(-np.inf, work=work)
+        masks = [alive]
+        if alive[option]:
+            masks.append(alive.copy())
+            masks[0][option] = masks[1][rivals(tree, option)] = False
+        children = (Explicit(task, tree, m, mapping, relaxation.weights, bound) for m in masks)
+        return Outcome(dropped, tuple(children), work)

@@ -1,0 +1,67 @@
+"""What a search knows: its best plan, and a bound on all others."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Generic, NamedTuple, TypeVar
+
+Plan = TypeVar("Plan")
+
+
+class Candidate(NamedTuple, Generic[Plan]):
+    """A plan that is believed to fit. It is built only if it is still wanted at the end."""
+
+    value: float
+    build: Callable[[], Plan]
+    stage: str
+
+
+@dataclass
+class Incumbent(Generic[Plan]):
+    """The best plans and the best bound so far, for a maximisation.
+
+    Args:
+        gap: The relative gap at which the work is done.
+        scale: The size of the rewards, against which rounding is judged.
+    """
+
+    gap: float
+    scale: float
+    on_change: Callable[[], None] = lambda: None
+    candidates: list[Candidate[Plan]] = field(default_factory=list)  # the best is last
+    bound: float = math.inf
+    bound_stage: str = ""
+
+    @property
+    def value(self) -> float:
+        return self.candidates[-1].value if self.candidates else -math.inf
+
+    @property
+    def tolerance(self) -> float:
+        """How much better than the incumbent a plan must be to matter."""
+        size = abs(self.value) if self.candidates else 0.0
+        return 0.9999 * self.gap * size + 5e-10 * min(size, self.scale) + 1e-13 * self.scale
+
+    @property
+    def cutoff(self) -> float:
+        return self.value + self.tolerance
+
+    @property
+    def is_settled(self) -> bool:
+        return self.bound <= self.cutoff
+
+    def offer(self, value: float, build: Callable[[], Plan], stage: str) -> None:
+        if value > self.value:
+            # The runner-up is kept in case the best fails the final check.
+            self.candidates = [*self.candidates[-1:], Candidate(value, cache(build), stage)]
+            self.on_change()
+
+    def prove(self, bound: float, stage: str) -> None:
+        """Take note that no plan beats both `bound` and the incumbent."""
+        bound = max(bound, self.value)
+        if bound < self.bound:
+            if not self.is_settled:
+                self.bound_stage = stage
+            self.bound = bound
+            self.on_change()

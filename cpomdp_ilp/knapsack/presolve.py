@@ -1,0 +1,55 @@
+"""Which options can still be part of a plan that fits and beats the incumbent."""
+
+import numpy as np
+
+from cpomdp_ilp._util.arrays import Bools, Floats, Floats2, Ints
+from cpomdp_ilp._util.jit import kernel
+from cpomdp_ilp._util.limits import Limits
+from cpomdp_ilp.knapsack.lagrangian import allowance
+from cpomdp_ilp.knapsack.passes import choose, option_value, usage_weights
+from cpomdp_ilp.tree.tree import Tree
+
+
+def option_bounds(tree: Tree, capacity: Floats, tried: Floats2, limits: Limits) -> Floats:
+    """For each option, a bound on the plans that fit and contain it, under all of `tried`."""
+    bounds = np.full(tree.num_options, np.inf)
+    value, through = np.empty((2, tree.num_nodes))
+    choice = np.empty(tree.num_nodes, np.int64)
+    for weights in tried:
+        limits.check_time()
+        _tighten(tree, capacity, weights, value, choice, through, bounds)
+    return bounds
+
+
+def affordable(tree: Tree, capacity: Floats, limits: Limits) -> Bools:
+    """The options that, for each constraint alone, some plan within its budget contains."""
+    return option_bounds(tree, capacity, usage_weights(len(capacity)), limits) > -np.inf
+
+
+@kernel
+def _tighten(
+    tree: Tree,
+    capacity: Floats,
+    weights: Floats,
+    value: Floats,
+    choice: Ints,
+    through: Floats,
+    bounds: Floats,
+) -> None:
+    """The best plan through an option is the best plan, less the regrets on the way to it."""
+    choose(tree, weights, value, choice)
+    for node in range(len(through)):
+        through[node] = -np.inf
+    through[0] = value[0] + allowance(weights, capacity)
+    for node in range(len(through)):
+        for option in range(tree.option_start[node], tree.option_start[node + 1]):
+            if through[node] == -np.inf or bounds[option] == -np.inf:
+                bounds[option] = -np.inf
+                continue
+            bound = through[node] - (value[node] - option_value(tree, weights, value, option))
+            if weights[0] > 0:
+                bounds[option] = min(bounds[option], bound)
+            elif bound < 0:
+                bounds[option] = -np.inf
+            for edge in range(tree.child_start[option], tree.child_start[option + 1]):
+                through[tree.child[edge]] = max(through[tree.child[edge]], bound)

@@ -1,0 +1,1 @@
+"""The user's words: models, constraints, problems, policies and their evaluation."""

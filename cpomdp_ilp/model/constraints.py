@@ -1,0 +1,113 @@
+"""The two kinds of constraint, as users state them and as checked against a model."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cpomdp_ilp._util import checks
+from cpomdp_ilp._util.arrays import Bools
+from cpomdp_ilp.errors import CpomdpError
+from cpomdp_ilp.model.pomdp import POMDP
+from cpomdp_ilp.model.tables import Table, dense, shaped
+
+#: A plan fits when each usage is at most bound × (1 + FIT_TOLERANCE).
+FIT_TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class ChanceConstraint:
+    """The probability of being in a risky state at least once is at most `bound` (Δ).
+
+    Args:
+        risky: Names, indices, patterns such as `"crash-*"`, `"variable=value"`, a mask, or a
+            predicate on states.
+        name: A label for summaries.
+        steps: Count only the start and the states reached by this many actions.
+        already_failed: For a run under way, the probability `[s]` that it has failed, given s.
+    """
+
+    risky: Any
+    bound: float
+    _: KW_ONLY
+    name: str | None = None
+    steps: int | None = None
+    already_failed: Any = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "bound", checks.number("a risk bound", self.bound, 0, 1))
+        if isinstance(self.risky, Iterator):
+            object.__setattr__(self, "risky", list(self.risky))
+        if self.steps is not None:
+            checks.whole("steps", self.steps, 0)
+
+
+@dataclass(frozen=True, eq=False)
+class PenaltyConstraint:
+    """The expected discounted penalty is at most `bound` (C').
+
+    Args:
+        penalty: Non-negative numbers: `[s, a]`, `[t, s, a]`, `[a]`, or a mapping from action
+            to penalty, in which a missing action is free.
+        name: A label for summaries.
+    """
+
+    penalty: Any
+    bound: float
+    _: KW_ONLY
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "bound", checks.number("a penalty bound", self.bound, 0))
+        by_action = isinstance(self.penalty, Mapping)
+        table = dense("penalty", list(self.penalty.values()) if by_action else self.penalty)
+        if (table < 0).any():
+            raise CpomdpError(
+                f"a penalty is negative ({table.min():g}); penalties must be at least 0, "
+                "so put gains in the reward"
+            )
+        object.__setattr__(self, "penalty", dict(self.penalty) if by_action else table)
+
+
+Constraint = ChanceConstraint | PenaltyConstraint
+
+
+class Risk(NamedTuple):
+    """A chance constraint on a model's states."""
+
+    risky: Bools
+    failed: Table  # P(failed at or before the start | s)
+    steps: int
+
+
+class Penalty(NamedTuple):
+    """A penalty constraint on a model's states and actions."""
+
+    table: Table  # [t, s, a], with one t where it does not vary
+
+
+def resolve(constraint: Constraint, model: POMDP, horizon: int) -> Risk | Penalty:
+    """Check `constraint` against `model`, and spell it out as arrays."""
+    S, A = model.num_states, model.num_actions
+    if isinstance(constraint, ChanceConstraint):
+        risky = model._select(constraint.risky)
+        failed = np.zeros(S)
+        if constraint.already_failed is not None:
+            failed = shaped("already_failed", constraint.already_failed, {"[s]": (S,)})
+            if failed.min() < 0 or failed.max() > 1:
+                raise CpomdpError("already_failed must hold probabilities from 0 to 1")
+        steps = horizon if constraint.steps is None else constraint.steps
+        return Risk(risky, np.where(risky, 1.0, failed), steps)
+    if not isinstance(constraint, PenaltyConstraint):
+        raise CpomdpError(
+            f"a constraint must be a ChanceConstraint or a PenaltyConstraint, not {constraint!r}"
+        )
+    given = constraint.penalty
+    if isinstance(given, Mapping):
+        given = np.zeros(A)
+        for action, cost in constraint.penalty.items():
+            given[model._actions.index(action)] = checks.number(f"the penalty of {action!r}", cost)
+    table = shaped("penalty", given, {"[s, a]": (S, A), "[t, s, a]": (horizon, S, A), "[a]": (A,)})
+    table = np.where(model._terminal[:, None], 0.0, table)
+    return Penalty(table.reshape(-1, S, A))

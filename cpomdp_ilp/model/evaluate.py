@@ -1,0 +1,130 @@
+"""A policy's exact value and usage, from the model alone.
+
+Every result is checked here, so this shares no arithmetic with the builder. It pushes the
+joint distribution of plan node and state forward, and counts failure as it lands.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from cpomdp_ilp._util.arrays import Ints, gather, offsets, owners
+from cpomdp_ilp.errors import CpomdpError
+from cpomdp_ilp.model.constraints import Penalty, Risk
+from cpomdp_ilp.model.graph import STOP, UNSEEN, PlanGraph
+from cpomdp_ilp.model.policy import Policy, graph_for
+from cpomdp_ilp.model.problem import Problem, at_step
+from cpomdp_ilp.model.tables import Table
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """What a policy earns and uses.
+
+    `fits` says whether it keeps every bound and, where the problem asks for a full horizon,
+    acts at every history that can occur.
+    """
+
+    value: float
+    usage: tuple[float, ...]
+    fits: bool
+
+
+def evaluate(problem: Problem, policy: Policy) -> Evaluation:
+    """The expected value of `policy` in `problem`, and its usage of each constraint."""
+    graph = graph_for(problem, policy)
+    model = problem.model
+    risks = {k: limit for k, limit in enumerate(problem._resolved) if isinstance(limit, Risk)}
+    value, usage = 0.0, np.zeros(len(problem.constraints))
+
+    # Layer 0 is all of the mass. Each chance constraint has a layer of the mass still safe.
+    start = np.flatnonzero(model.initial_belief)
+    shares = [np.ones(len(start)), *(1 - risk.failed[start] for risk in risks.values())]
+    for k, risk in risks.items():
+        usage[k] = model.initial_belief @ risk.failed
+    layer = np.repeat(np.arange(len(shares)), len(start))
+    state = np.tile(start, len(shares))
+    mass = np.concatenate(shares) * model.initial_belief[state]
+    seen = np.full(len(state), UNSEEN) if model._first_sight is None else model._first_sight[state]
+    node = graph.follow(np.zeros_like(state), seen)
+
+    stops = False
+    for step in range(problem.horizon):
+        going = (node != STOP) & (mass > 0)
+        stops = stops or bool(mass[~going].any())
+        node, layer, state, mass = node[going], layer[going], state[going], mass[going]
+        action = graph.action[node]
+        _check_available(problem, state, action)
+        weights = model.discount**step * np.where(layer == 0, mass, 0.0)
+        value += np.sum(weights * at_step(problem._rewards, step)[state, action])
+        for k, limit in enumerate(problem._resolved):
+            if isinstance(limit, Penalty):
+                usage[k] += np.sum(weights * at_step(limit.table, step)[state, action])
+
+        last = step == problem.horizon - 1
+        # After the last action only the state matters, so all nodes can be pooled.
+        node, layer, state, mass = _move(
+            problem, 0 * node if last else node, layer, action * model.num_states + state, mass
+        )
+        for own, (k, risk) in enumerate(risks.items(), start=1):
+            if step < risk.steps:
+                fails = (layer == own) & risk.risky[state]
+                usage[k] += mass[fails].sum()
+                mass[fails] = 0.0
+        if not last:
+            node, layer, state, mass = _observe(problem, graph, node, layer, state, mass)
+
+    if problem.terminal_reward is not None:
+        final = np.sum((mass * problem.terminal_reward[state])[layer == 0])
+        value += model.discount**problem.horizon * final
+    used = tuple(usage.tolist())
+    return Evaluation(
+        float(value), used, problem.fits(used) and not (stops and problem.full_horizon)
+    )
+
+
+def _move(
+    problem: Problem, node: Ints, layer: Ints, row: Ints, mass: Table
+) -> tuple[Ints, Ints, Ints, Table]:
+    """Apply the transition, adding up the mass that meets in one node, layer and state."""
+    moves = problem.model._moves
+    num_layers = 1 + len(problem.constraints)
+    group = node * num_layers + layer
+    order = np.lexsort((row, group))
+    group, row = group[order], row[order]
+    fresh = np.ones(len(row), bool)
+    fresh[1:] = (group[1:] != group[:-1]) | (row[1:] != row[:-1])
+    first = np.flatnonzero(fresh)
+    groups, counts = np.unique(group[first], return_counts=True)
+    index = moves.indices.dtype
+    before = sparse.csr_array(
+        (
+            np.add.reduceat(mass[order], first),
+            row[first].astype(index),
+            offsets(counts).astype(index),
+        ),
+        (len(groups), moves.shape[0]),
+    )
+    after = before @ moves
+    node, layer = np.divmod(groups[owners(after.indptr)], num_layers)
+    return node, layer, after.indices.astype(np.int64), after.data
+
+
+def _observe(
+    problem: Problem, graph: PlanGraph, node: Ints, layer: Ints, state: Ints, mass: Table
+) -> tuple[Ints, Ints, Ints, Table]:
+    sights = problem.model._sights
+    source, entry = gather(sights.indptr, graph.action[node] * problem.model.num_states + state)
+    following = graph.follow(node[source], sights.indices[entry])
+    return following, layer[source], state[source], mass[source] * sights.data[entry]
+
+
+def _check_available(problem: Problem, state: Ints, action: Ints) -> None:
+    model = problem.model
+    barred = np.flatnonzero(~model._available[state, action])
+    if len(barred):
+        raise CpomdpError(
+            f"the policy may take {model.actions[action[barred[0]]]!r} in state "
+            f"{model.states[state[barred[0]]]!r}, where it is unavailable; solve this problem anew"
+        )

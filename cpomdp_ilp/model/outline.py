@@ -1,0 +1,93 @@
+"""The top of a plan, unfolded for people to read."""
+
+import heapq
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import count
+
+from cpomdp_ilp._util import checks
+from cpomdp_ilp._util.text import printable
+from cpomdp_ilp.model.belief import Belief
+from cpomdp_ilp.model.graph import STOP, PlanGraph
+from cpomdp_ilp.model.problem import Problem
+
+MAX_ENTRIES = 200
+
+
+@dataclass
+class Entry:
+    """One history. The root entry stands before the first action, and has none."""
+
+    observation: str = ""
+    action: str | None = None  # None where the plan stops
+    reach: float = 1.0
+    spent: tuple[float, ...] = ()  # what this action adds to each constraint's usage
+    children: list["Entry"] = field(default_factory=list)
+    cut: float = 0.0  # the probability of the children that were left out
+
+    def figures(self, problem: Problem) -> list[str]:
+        spent = zip(problem.constraint_names, self.spent, strict=False)
+        return [f"p={self.reach:.3g}", *(f"{printable(n)} +{x:.3g}" for n, x in spent if x > 0)]
+
+
+def outline(
+    problem: Problem,
+    graph: PlanGraph,
+    max_depth: int | None,
+    min_probability: float,
+    max_entries: int = MAX_ENTRIES,
+) -> Entry:
+    """The likeliest histories that lie within the limits on depth and probability."""
+    depth = problem.horizon if max_depth is None else checks.whole("max_depth", max_depth, 1)
+    checks.number("min_probability", min_probability, 0, 1)
+    model = problem.model
+    root = Entry()
+    ticket = count()
+    waiting: list[tuple[float, int, Entry, int, int, Belief]] = []
+
+    def queue(parent: Entry, node: int, branches: Iterator[tuple[int, float, Belief]]) -> None:
+        for seen, probability, belief in branches:
+            reach = parent.reach * probability
+            heapq.heappush(waiting, (-reach, next(ticket), parent, node, seen, belief))
+
+    queue(root, 0, Belief.start(problem).first_branches())
+    while waiting:
+        negated, _, parent, source, seen, belief = heapq.heappop(waiting)
+        if belief.step >= depth or -negated < min_probability or max_entries == 0:
+            parent.cut -= negated
+            continue
+        max_entries -= 1
+        observed = source != 0 or model._first_sight is not None
+        entry = Entry(printable(model.observations[seen]) if observed else "", None, -negated)
+        parent.children.append(entry)
+        node = graph.step(source, seen)
+        if node != STOP:
+            action = int(graph.action[node])
+            after, usage = belief.act(action)
+            entry.action = printable(model.actions[action])
+            entry.spent = tuple((usage * entry.reach).tolist())
+            if after.step < problem.horizon:
+                queue(entry, node, after.branches(action))
+    return root
+
+
+def as_text(problem: Problem, root: Entry) -> str:
+    """One line for each entry, indented by depth."""
+    lines = []
+    stack: list[tuple[int, Entry | float]] = [(-1, root)]
+    while stack:
+        depth, item = stack.pop()
+        if not isinstance(item, Entry):
+            lines.append(f"{'  ' * depth}... (p={item:.3g})")
+            continue
+        if item is not root:
+            seen = f"{item.observation} -> " if item.observation else ""
+            does = "(stop)" if item.action is None else item.action
+            goes_on = " ..." if item.cut and not item.children else ""
+            lines.append(
+                f"{'  ' * depth}{seen}{does}  [{', '.join(item.figures(problem))}]{goes_on}"
+            )
+        if item.cut and (item.children or item is root):
+            stack.append((depth + 1, item.cut))
+        stack.extend((depth + 1, child) for child in reversed(item.children))
+    return "\n".join(lines)

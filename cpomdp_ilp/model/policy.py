@@ -1,0 +1,70 @@
+"""A deterministic conditional plan."""
+
+from collections.abc import Hashable, Iterable
+
+from cpomdp_ilp._util import checks
+from cpomdp_ilp.errors import CpomdpError
+from cpomdp_ilp.model.graph import STOP, UNSEEN, PlanGraph
+from cpomdp_ilp.model.outline import as_text, outline
+from cpomdp_ilp.model.problem import Problem
+
+
+class Policy:
+    """Maps the observations so far to the next action.
+
+    Policies come from `solve` and `load_policy`. Each is held as a graph, in which histories
+    with the same future may share a node.
+    """
+
+    def __init__(self, problem: Problem, graph: PlanGraph) -> None:
+        self.problem = problem
+        self._graph = graph
+
+    @property
+    def num_nodes(self) -> int:
+        return len(self._graph.action) - 1
+
+    def action(self, observations: Iterable[Hashable] = ()) -> Hashable | None:
+        """The next action, or None where the plan stops, ends, or the history cannot occur.
+
+        If the model has an initial observation, that comes first in `observations`.
+        """
+        model = self.problem.model
+        if isinstance(observations, str) or not isinstance(observations, Iterable):
+            raise CpomdpError(f"give a list of observations, such as [{observations!r}]")
+        seen = [model._observations.index(observation) for observation in observations]
+        if model._first_sight is None:
+            seen.insert(0, UNSEEN)
+        elif not seen:
+            raise CpomdpError("this model has an initial observation; give that one first")
+        node = 0
+        for observation in seen:
+            node = self._graph.step(node, observation)
+        return None if node == STOP else model.actions[self._graph.action[node]]
+
+    def to_text(self, max_depth: int | None = 4, min_probability: float = 0.0) -> str:
+        """The top of the plan as an indented tree, with where its budgets are spent."""
+        return as_text(self.problem, outline(self.problem, self._graph, max_depth, min_probability))
+
+    def __str__(self) -> str:
+        return self.to_text()
+
+    def __repr__(self) -> str:
+        return f"Policy({self.num_nodes} nodes, horizon={self.problem.horizon})"
+
+
+def graph_for(problem: Problem, policy: Policy) -> PlanGraph:
+    """The graph of `policy`, once it is clear that its indices mean the same in `problem`."""
+    checks.instance("problem", problem, Problem)
+    checks.instance("policy", policy, Policy)
+    ours, theirs = problem.model, policy.problem.model
+    if ours is not theirs and (
+        list(ours.actions) != list(theirs.actions)
+        or list(ours.observations) != list(theirs.observations)
+        or (ours._first_sight is None) != (theirs._first_sight is None)
+    ):
+        raise CpomdpError(
+            "the policy was made for a model with other actions or observations; "
+            "use it with its own problem"
+        )
+    return policy._graph

@@ -1,0 +1,53 @@
+"""From a problem to a verified plan."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from cpomdp_ilp._util.limits import DEFAULT_MEMORY_GB
+from cpomdp_ilp.model.problem import Problem
+from cpomdp_ilp.solving.conclude import execute
+from cpomdp_ilp.solving.result import Progress, Result
+from cpomdp_ilp.solving.routes import follow_route
+from cpomdp_ilp.solving.settings import Settings
+
+
+def solve(
+    problem: Problem,
+    backend: str = "auto",
+    formulation: str = "tight",
+    gap: float = 1e-4,
+    epsilon: float = 0.05,
+    time_limit: float | None = None,
+    presolve: bool = True,
+    warm_start: bool = True,
+    *,
+    threads: int = 1,
+    seed: int = 0,
+    progress: bool | Callable[[Progress], None] | None = False,
+    options: Mapping[str, Any] | None = None,
+    memory_limit: float = DEFAULT_MEMORY_GB,
+    log: bool = False,
+) -> Result:
+    """Find the best deterministic plan that keeps every bound.
+
+    A limit, or Ctrl-C, returns the best plan so far with a valid bound.
+
+    Args:
+        backend: "auto", "tree", "fptas", or a MIP solver: "highs", "cbc", "cpsat", "pulp".
+        formulation: "paper", "tight", or "compact", which merges equal histories.
+        gap: Stop once |bound − value| ≤ gap × |value|.
+        epsilon: The accuracy of the FPTAS.
+        time_limit: Seconds of wall-clock time for the whole call.
+        presolve: Hand a solver only the part of the tree that can beat a quickly found plan.
+        warm_start: Give a solver the better of the FPTAS's plan and the fill's to start from.
+        threads, seed: For the MIP solver. The other backends use one thread and no randomness.
+        progress: True shows progress on standard error. A function is called with it.
+        options: The MIP solver's native options.
+        memory_limit: Gigabytes for the tree, the ILP or the search, and again for the solver.
+        log: Keep the MIP solver's log in `result.log`.
+    """
+    settings = Settings(
+        *(backend, formulation, gap, epsilon, time_limit, presolve, warm_start),
+        *(threads, seed, progress, options, memory_limit, log),
+    )
+    return execute(problem, settings, follow_route)

@@ -1,0 +1,1 @@
+"""The stages of a solve, and the record that they keep."""

@@ -1,0 +1,103 @@
+"""Running the stages under their limits, and turning what they found into a verified result."""
+
+import math
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from cpomdp_ilp._util import checks
+from cpomdp_ilp._util.jit import warm_up
+from cpomdp_ilp._util.limits import Limits, OutOfTime
+from cpomdp_ilp.errors import SolverError, TooLargeError
+from cpomdp_ilp.ilp import registry, worker
+from cpomdp_ilp.model.evaluate import Evaluation, evaluate
+from cpomdp_ilp.model.graph import START, PlanGraph
+from cpomdp_ilp.model.policy import Policy
+from cpomdp_ilp.model.problem import Problem
+from cpomdp_ilp.solving.diagnose import diagnose
+from cpomdp_ilp.solving.progress import listening
+from cpomdp_ilp.solving.result import Limit, Result, Status
+from cpomdp_ilp.solving.run import Run
+from cpomdp_ilp.solving.settings import Settings
+
+
+def execute(problem: Problem, settings: Settings, route: Callable[[Run], None]) -> Result:
+    """Follow `route` until it ends, a limit is hit, or the user presses Ctrl-C."""
+    checks.instance("problem", problem, Problem)
+    started = time.perf_counter()
+    if settings.solver:
+        registry.load(settings.solver)
+        worker.prepare(settings.solver)
+    if warm_up():  # Compiling happens once on a machine, and is not charged to the time limit.
+        started = time.perf_counter()
+    seconds = math.inf if settings.time_limit is None else settings.time_limit
+    with listening(settings.progress) as listener:
+        run = Run(problem, settings, Limits(seconds, settings.memory_limit, started), listener)
+        try:
+            if (run.dynamics.start_payoff[1:] > run.capacity).any():
+                run.incumbent.prove(-math.inf, "presolve")
+            else:
+                route(run)
+        except OutOfTime:
+            run.limit = Limit.TIME
+        except KeyboardInterrupt:
+            run.limit = Limit.INTERRUPT
+        except (TooLargeError, SolverError, MemoryError) as error:
+            cause = str(error) if not isinstance(error, MemoryError) else _NO_MEMORY
+            if not run.incumbent.candidates:
+                raise (TooLargeError(cause) if cause == _NO_MEMORY else error) from None
+            run.limit = Limit.SOLVER if isinstance(error, SolverError) else Limit.MEMORY
+            run.warn(f"the best plan so far is returned, as {cause}")
+        return _conclude(run)
+
+
+_NO_MEMORY = "the machine ran out of memory; lower memory_limit, or the horizon"
+
+
+def _conclude(run: Run) -> Result:
+    incumbent = run.incumbent
+    bound = run.bound
+    proof_stage = run.claimant if bound < incumbent.bound else incumbent.bound_stage
+    with run.stage("check"):
+        plan, plan_stage = _verified_plan(run) if bound > -math.inf else (None, "")
+    if plan is None:
+        status = Status.INFEASIBLE if bound == -math.inf else Status.NO_SOLUTION
+    else:
+        value = run.sign * plan[1].value
+        bound = max(bound, value)
+        status = Status.OPTIMAL if run.proves(value, bound) else Status.FEASIBLE
+    infeasibility = diagnose(run) if status == Status.INFEASIBLE else None
+    run.stats.total_time = run.limits.elapsed
+    finished = status in (Status.OPTIMAL, Status.INFEASIBLE) and run.limit != Limit.INTERRUPT
+    return Result(
+        run.problem,
+        status,
+        run.sign * bound + 0.0,
+        run.settings.backend,
+        None if finished else run.limit,
+        plan_stage,
+        proof_stage,
+        infeasibility,
+        run.stats,
+        tuple(run.trace),
+        tuple(run.notes),
+        "".join(run.logs),
+        plan,
+    )
+
+
+def _verified_plan(run: Run) -> tuple[tuple[Policy, Evaluation] | None, str]:
+    """The best plan that `evaluate` accepts. The last resort is the plan that stops at once."""
+    problem = run.problem
+    attempts = [(candidate.build, candidate.stage) for candidate in run.incumbent.candidates[::-1]]
+    if run.may_do_nothing:
+        none = np.zeros(0, np.int64)
+        empty = PlanGraph(np.array([START]), none, none, problem.model.num_observations)
+        attempts.insert(len(attempts) if run.incumbent.value >= 0 else 0, (lambda: empty, "stop"))
+    for build, stage in attempts:
+        policy = Policy(problem, build())
+        evaluation = evaluate(problem, policy)
+        if evaluation.fits:
+            return (policy, evaluation), stage
+    return None, ""

@@ -1,0 +1,132 @@
+"""Handing an ILP to a MIP solver, and believing only what can be checked."""
+
+import math
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from cpomdp_ilp._util.arrays import Floats, owners
+from cpomdp_ilp.ilp import worker
+from cpomdp_ilp.ilp.backend import Options, Termination
+from cpomdp_ilp.ilp.formulations import Encoding, encode
+from cpomdp_ilp.ilp.program import Program, conditioned
+from cpomdp_ilp.knapsack.counted import is_plan
+from cpomdp_ilp.knapsack.fill import fill
+from cpomdp_ilp.knapsack.lagrangian import relax
+from cpomdp_ilp.knapsack.passes import best_choice, total_payoff
+from cpomdp_ilp.solving.result import Limit
+from cpomdp_ilp.solving.run import Run
+from cpomdp_ilp.solving.space import Space
+
+#: What the sparse ILP takes beside the tree, while it is built and handed over.
+BYTES_PER_VARIABLE = 300
+_MAX_SOLVES = 3
+# Solvers' tolerances are absolute, so the largest cost is scaled to this.
+_LARGEST_COST = 1e4
+
+
+def encode_space(run: Run, space: Space) -> Encoding:
+    with run.stage("build"):
+        formulation = "compact" if space.tree.is_merged else run.settings.formulation
+        return encode(space.tree, space.stops, run.capacity, formulation)
+
+
+def solve_mip(run: Run, space: Space, encoding: Encoding, name: str) -> None:
+    """Offer the solver's plans, and note its bound as the run's claim.
+
+    A plan over a budget is repaired and cut off, and the solver runs again, a few times at most.
+    """
+    with run.stage("build"):
+        program = conditioned(encoding.program)
+        cost = np.where(program.upper > 0, program.cost, 0.0)
+        scale = _LARGEST_COST / (float(np.abs(cost).max()) or 1.0)
+        program = replace(program, cost=cost * scale)
+    settings = run.settings
+    run.claimant = name
+
+    def report(x: Floats | None = None, bound: float = -math.inf) -> None:
+        if x is not None:
+            _check(space, encoding, x, name)
+        if bound > -math.inf and max(-bound / scale, space.rest) < run.claim:
+            run.claim = max(-bound / scale, space.rest)
+        run.record()
+
+    for _ in range(_MAX_SOLVES):
+        run.limits.check_time()
+        start = _start(space, encoding, program) if settings.warm_start else None
+        with run.stage("solve", name):
+            options = Options(
+                # Solvers divide by the plan's cost, or by the bound, whichever is larger.
+                gap=0.99 * settings.gap / (1 + settings.gap),
+                deadline=time.time() + run.limits.remaining,
+                threads=settings.threads,
+                seed=settings.seed,
+                start=start,
+                log=settings.log,
+                native=dict(settings.options or {}),
+            )
+            solution = worker.run(name, program, options, report, run.limits, run.logs.append)
+            none_fits = solution.termination == Termination.INFEASIBLE
+            report(bound=math.inf if none_fits else solution.bound)
+            overspent = None if solution.x is None else _check(space, encoding, solution.x, name)
+        if overspent is not None:
+            _repair(run, space, overspent)
+        if solution.termination == Termination.STOPPED:
+            run.limit = Limit.TIME if run.limits.remaining < 0.5 else Limit.SOLVER
+            return
+        cut = None if overspent is None else _cover_cut(space, encoding, overspent)
+        if cut is None or run.is_settled:
+            return
+        program = program.with_rows(cut[None], -np.inf, cut.sum() - 1)
+
+
+def _start(space: Space, encoding: Encoding, program: Program) -> Floats | None:
+    counts = space.incumbent_counts()
+    if counts is None or not program.is_satisfied_by(counts[encoding.options]):
+        return None
+    return counts[encoding.options]
+
+
+def _check(space: Space, encoding: Encoding, x: Floats, name: str) -> Floats | None:
+    """Offer `x` if it is a plan that fits. Returns its counts if it is a plan that does not."""
+    if np.shape(x) != encoding.options.shape:
+        return None
+    counts = encoding.to_counts(x)
+    if not is_plan(space.tree, counts):
+        return None
+    total = total_payoff(space.tree, counts)
+    if (total[1:] > space.task.capacity).any():
+        return counts
+    space.task.offer(float(total[0]), counts, space.mapping, name)
+    return None
+
+
+def _repair(run: Run, space: Space, counts: Floats) -> None:
+    """Swap subtrees of an overspent plan until it fits."""
+    with run.stage("check", "repair"):
+        taken = counts if space.tree.is_merged else counts > 0
+        whole = space.narrowed(np.ones(space.tree.num_options, bool))
+        if whole is None or whole.mapping is None:
+            return
+        tree, capacity = whole.tree, space.task.capacity
+        weights = relax(tree, capacity, run.limits).weights
+        choice = best_choice(tree, weights)[0]
+        used = np.flatnonzero(taken[whole.mapping.origin])
+        choice[owners(tree.option_start)[used]] = used
+        space.task.offer(*fill(tree, capacity, weights, choice), whole.mapping, "fill")
+
+
+def _cover_cut(space: Space, encoding: Encoding, counts: Floats) -> Floats | None:
+    """Marks options of the plan that together break a budget, so that not all can be taken."""
+    tree, capacity = space.tree, space.task.capacity
+    k = int((total_payoff(tree, counts)[1:] > capacity).argmax())
+    usage = tree.payoff[encoding.options, 1 + k] * (encoding.options > 0)
+    if tree.is_merged or usage.min() < 0:
+        return None
+    spent = usage * counts[encoding.options]
+    order = np.argsort(-spent, kind="stable")[: np.count_nonzero(spent)]
+    within = np.count_nonzero(tree.payoff[0, 1 + k] + np.cumsum(spent[order]) <= capacity[k])
+    cut = np.zeros(len(usage))
+    cut[order[: within + 1]] = 1
+    return cut

@@ -1,0 +1,211 @@
+"""What a solve returns."""
+
+import math
+from dataclasses import asdict, dataclass, field
+from enum import StrEnum
+from typing import Any, NamedTuple
+
+from cpomdp_ilp._util.text import finite, printable
+from cpomdp_ilp.errors import NoPlanError
+from cpomdp_ilp.model.evaluate import Evaluation
+from cpomdp_ilp.model.policy import Policy
+from cpomdp_ilp.model.problem import Problem
+
+#: Differences below this share of the largest reward are rounding.
+ROUNDING = 1e-9
+
+
+class Status(StrEnum):
+    OPTIMAL = "optimal"  # the bound proves the requested gap
+    FEASIBLE = "feasible"  # any other plan
+    INFEASIBLE = "infeasible"  # it is proved that no plan fits
+    NO_SOLUTION = "no_solution"  # neither a plan nor that proof
+
+
+class Limit(StrEnum):
+    """What cut a solve short."""
+
+    TIME = "time"
+    MEMORY = "memory"
+    INTERRUPT = "interrupt"
+    SOLVER = "solver"  # it crashed, or stopped at a limit set through its native options
+
+
+class Progress(NamedTuple):
+    """A moment of a solve, in the model's own sense. An unknown number is None."""
+
+    seconds: float
+    stage: str
+    value: float | None
+    bound: float | None
+
+
+@dataclass
+class Stats:
+    """Sizes, and the seconds that each stage took."""
+
+    num_variables: int = 0  # of the whole ILP; an estimate if that was never built
+    num_variables_left: int = 0  # of what was searched, or handed to the solver
+    num_subproblems: int = 0  # examined by the tree search
+    build_time: float = 0.0
+    presolve_time: float = 0.0
+    warm_start_time: float = 0.0
+    solve_time: float = 0.0
+    check_time: float = 0.0
+    total_time: float = 0.0
+
+    @property
+    def removed(self) -> float:
+        """The share of the ILP that presolve, merging or lazy expansion did away with."""
+        return max(0.0, 1 - self.num_variables_left / max(self.num_variables, 1))
+
+
+@dataclass(frozen=True)
+class Infeasibility:
+    """Why no plan fits. The tuples have a number for each constraint.
+
+    Attributes:
+        least_usage: The least that any plan uses of that constraint, ignoring the others.
+            It is inf if the available actions leave no plan at all, and NaN if a limit came first.
+        sufficient_bounds: Bounds under which some plan fits, or None. With one constraint
+            they are the lowest such.
+        stopping_helps: Whether a plan would fit with `full_horizon=False`.
+    """
+
+    least_usage: tuple[float, ...]
+    sufficient_bounds: tuple[float, ...] | None
+    stopping_helps: bool
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """The outcome of a solve. `value`, `gap`, `usage` and `policy` raise if there is no plan.
+
+    Attributes:
+        bound: No plan that fits is better than this. In the model's own sense and units.
+        limit: What cut the solve short, if anything did.
+        plan_stage, proof_stage: What found the plan, and what proved the bound: "fill",
+            "presolve", "fptas", "tree", or a MIP backend.
+        trace: The incumbent and the bound over time.
+        notes: Anything unusual, such as a solver's claim that was overruled.
+        log: The solver's own log, if it was asked for.
+    """
+
+    problem: Problem
+    status: Status
+    bound: float
+    backend: str
+    limit: Limit | None = None
+    plan_stage: str = ""
+    proof_stage: str = ""
+    infeasibility: Infeasibility | None = None
+    stats: Stats = field(default_factory=Stats)
+    trace: tuple[Progress, ...] = ()
+    notes: tuple[str, ...] = ()
+    log: str = ""
+    _plan: tuple[Policy, Evaluation] | None = None
+
+    @property
+    def has_plan(self) -> bool:
+        return self._plan is not None
+
+    @property
+    def policy(self) -> Policy:
+        return self._checked()[0]
+
+    @property
+    def value(self) -> float:
+        return self._checked()[1].value
+
+    @property
+    def usage(self) -> tuple[float, ...]:
+        """For each constraint, the failure probability or the expected penalty."""
+        return self._checked()[1].usage
+
+    @property
+    def gap(self) -> float:
+        """|bound − value| / |value|, and 0 where the two differ by rounding alone."""
+        distance = abs(self.bound - self.value)
+        if distance <= ROUNDING * self.problem._reward_scale:
+            return 0.0
+        return distance / abs(self.value) if self.value else math.inf
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result without its policy, ready for JSON. What is unknown or infinite is None."""
+        why = self.infeasibility
+        return {
+            "version": 1,
+            "status": str(self.status),
+            "value": self.value if self.has_plan else None,
+            "bound": finite(self.bound),
+            "gap": finite(self.gap) if self.has_plan else None,
+            "usage": list(self.usage) if self.has_plan else None,
+            "constraints": list(self.problem.constraint_names),
+            "constraint_bounds": list(self.problem.bounds),
+            "horizon": self.problem.horizon,
+            "full_horizon": self.problem.full_horizon,
+            "minimize": self.problem.model.minimize,
+            "backend": self.backend,
+            "limit": self.limit and str(self.limit),
+            "plan_stage": self.plan_stage,
+            "proof_stage": self.proof_stage,
+            "infeasibility": why and asdict(why) | {"least_usage": [*map(finite, why.least_usage)]},
+            "stats": asdict(self.stats),
+            "notes": list(self.notes),
+        }
+
+    def __str__(self) -> str:
+        problem, stats = self.problem, self.stats
+        rows = [("status", f"{self.status}{f' (stopped by: {self.limit})' if self.limit else ''}")]
+        if self.has_plan:
+            sense = "minimised" if problem.model.minimize else "maximised"
+            rows.append(("value", f"{self.value:.8g} ({sense})"))
+        if self.status != Status.INFEASIBLE:
+            gap = f" (gap {self.gap:.2g})" if self.has_plan else ""
+            rows.append(("bound", f"{self.bound:.8g}{gap}"))
+        for k, name in enumerate(problem.constraint_names):
+            if self.has_plan:
+                rows.append((name, f"{self.usage[k]:.8g} of {problem.bounds[k]:.8g}"))
+            elif self.infeasibility:
+                least = self.infeasibility.least_usage[k]
+                rows.append(
+                    (name, f"at least {least:.8g}, against a bound of {problem.bounds[k]:.8g}")
+                )
+        if self.infeasibility:
+            rows.append(("advice", self._advice()))
+        reach = "full horizon" if problem.full_horizon else "the plan may stop"
+        rows.append(("horizon", f"{problem.horizon} ({reach})"))
+        stages = [
+            f"{what} by {by}"
+            for what, by in (("plan", self.plan_stage), ("bound", self.proof_stage))
+            if by
+        ]
+        rows.append(("solved", ", ".join([f"{self.backend} in {stats.total_time:.3g} s", *stages])))
+        if stats.num_variables:
+            rows.append(
+                ("variables", f"{stats.num_variables_left:,} left of {stats.num_variables:,}")
+            )
+        rows += [("note", note) for note in self.notes]
+        return "\n".join(f"{printable(label):<9} {printable(text)}" for label, text in rows)
+
+    def __repr__(self) -> str:
+        value = f", value={self.value:.8g}, usage={self.usage}" if self.has_plan else ""
+        return f"Result({self.status}{value}, bound={self.bound:.8g})"
+
+    def _advice(self) -> str:
+        why, advice = self.infeasibility, []
+        if why and why.sufficient_bounds:
+            pairs = zip(self.problem.constraint_names, why.sufficient_bounds, strict=True)
+            advice.append(" and ".join(f"{n} <= {b:.12g}" for n, b in pairs) + " would be enough")
+        elif why and all(math.isinf(least) for least in why.least_usage):
+            advice.append("every plan comes to a history where no action is available")
+        if why and self.problem.full_horizon:
+            helps = "help (full_horizon=False, --may-stop)" if why.stopping_helps else "not help"
+            advice.append(f"letting the plan stop would {helps}")
+        return "; ".join(advice) or "raise the bounds"
+
+    def _checked(self) -> tuple[Policy, Evaluation]:
+        if self._plan is None:
+            cure = self._advice() if self.infeasibility else "allow more time or memory"
+            raise NoPlanError(f"there is no plan, as the status is '{self.status}'; {cure}")
+        return self._plan

@@ -1,0 +1,116 @@
+"""The state of one solve, which every stage reads and adds to."""
+
+import math
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+
+import numpy as np
+
+from cpomdp_ilp._util.limits import Limits
+from cpomdp_ilp._util.text import finite
+from cpomdp_ilp.errors import CpomdpWarning
+from cpomdp_ilp.knapsack.incumbent import Incumbent
+from cpomdp_ilp.model.constraints import FIT_TOLERANCE
+from cpomdp_ilp.model.graph import PlanGraph
+from cpomdp_ilp.model.problem import Problem
+from cpomdp_ilp.solving.progress import Listener
+from cpomdp_ilp.solving.result import ROUNDING, Limit, Progress, Stats
+from cpomdp_ilp.solving.settings import Settings
+from cpomdp_ilp.tree.dynamics import Dynamics, dynamics_of
+from cpomdp_ilp.tree.size import Size, estimate_size
+
+# The builder and `evaluate` round differently. This keeps the builder on the safe side.
+_SAFETY = 2e-12
+_MAX_TRACE = 2000
+
+
+class Run:
+    """Values here are maximised. `sign` turns them into the model's own sense.
+
+    `incumbent.bound` is what our own algorithms have proved. What a MIP solver says it has
+    proved is kept apart, as `claim`, so that it can be overruled.
+    """
+
+    def __init__(
+        self, problem: Problem, settings: Settings, limits: Limits, listener: Listener | None = None
+    ) -> None:
+        self.problem, self.settings, self.limits = problem, settings, limits
+        self.sign = -1.0 if problem.model.minimize else 1.0
+        self.capacity = np.array(problem.bounds, np.float64) * (1 + FIT_TOLERANCE - _SAFETY)
+        self.rounding = ROUNDING * problem._reward_scale
+        self.incumbent: Incumbent[PlanGraph] = Incumbent(
+            settings.gap, problem._reward_scale, self.record
+        )
+        self.claim, self.claimant = math.inf, ""
+        self.limit: Limit | None = None
+        self.may_do_nothing = not problem.full_horizon
+        self.stats = Stats()
+        self.trace: list[Progress] = []
+        self.notes: list[str] = []
+        self.logs: list[str] = []
+        self._listener = listener
+        self._activity = ""
+
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        with self.stage("build"):
+            dynamics = dynamics_of(self.problem, self.limits)
+        steps = dynamics.payoff[..., 0].max(axis=(1, 2))
+        self.incumbent.prove(float(np.maximum(steps, 0).sum()) * (1 + 1e-12), "rewards")
+        return dynamics
+
+    @cached_property
+    def size(self) -> Size:
+        dynamics = self.dynamics
+        with self.stage("build"):
+            size = estimate_size(dynamics, self.limits)
+        self.stats.num_variables = round(size.num_variables)
+        return size
+
+    @property
+    def bound(self) -> float:
+        """The best bound that stands."""
+        standing = self.claim if self.claim >= self.incumbent.value - self.rounding else math.inf
+        return max(min(self.incumbent.bound, standing), self.incumbent.value)
+
+    @property
+    def is_settled(self) -> bool:
+        return self.proves(self.incumbent.value, self.bound)
+
+    def proves(self, value: float, bound: float) -> bool:
+        """Whether `bound` proves `value` optimal, or a value of -inf infeasible."""
+        slack = self.settings.gap * abs(value) + self.rounding if value > -math.inf else 0.0
+        return bound <= value + slack
+
+    @contextmanager
+    def stage(self, timer: str, activity: str | None = None) -> Iterator[None]:
+        """Charge the time of a block to a field of `stats`, less that of the stages within it."""
+        outer, self._activity = self._activity, activity or timer
+        began, charged = time.perf_counter(), self._charged()
+        try:
+            self.record()
+            yield
+        finally:
+            own = time.perf_counter() - began - (self._charged() - charged)
+            setattr(self.stats, f"{timer}_time", getattr(self.stats, f"{timer}_time") + own)
+            self._activity = outer
+
+    def record(self) -> None:
+        value, bound = (finite(self.sign * x) for x in (self.incumbent.value, self.bound))
+        moment = Progress(self.limits.elapsed, self._activity, value, bound)
+        if not self.trace or self.trace[-1][2:] != moment[2:]:
+            if len(self.trace) >= _MAX_TRACE:
+                del self.trace[1::2]
+            self.trace.append(moment)
+        if self._listener:
+            self._listener(moment)
+
+    def warn(self, message: str) -> None:
+        self.notes.append(message)
+        warnings.warn(message, CpomdpWarning, stacklevel=2)
+
+    def _charged(self) -> float:
+        return sum(seconds for name, seconds in vars(self.stats).items() if name.endswith("_time"))

@@ -1,0 +1,84 @@
+"""The plans that are still in question, as a tree in memory."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cpomdp_ilp._util.arrays import Bools, Floats
+from cpomdp_ilp.knapsack.counted import Counted
+from cpomdp_ilp.knapsack.explicit import Explicit, Task
+from cpomdp_ilp.knapsack.restrict import Mapping, restrict
+from cpomdp_ilp.knapsack.search import Subproblem
+from cpomdp_ilp.model.graph import STOP
+from cpomdp_ilp.solving.run import Run
+from cpomdp_ilp.tree.expand import expand
+from cpomdp_ilp.tree.plans import to_counts, to_graph
+from cpomdp_ilp.tree.tree import Histories, Tree
+
+
+@dataclass(frozen=True)
+class Space:
+    """`tree` is what is left of `histories`. No plan that was cut off is worth over `rest`."""
+
+    histories: Histories
+    tree: Tree
+    task: Task
+    mapping: Mapping | None = None
+    rest: float = -np.inf
+
+    @classmethod
+    def of(cls, run: Run, histories: Histories) -> "Space":
+        width = run.problem.model.num_observations
+        task = Task(
+            run.capacity, run.incumbent, run.limits, lambda c: to_graph(histories, c, width)
+        )
+        return cls(histories, histories.tree, task)
+
+    @property
+    def stops(self) -> Bools:
+        return self._here(self.histories.action) == STOP
+
+    @property
+    def num_variables(self) -> int:
+        return int(np.count_nonzero(self._here(self.histories.action) >= 0))
+
+    def narrowed(self, alive: Bools, rest: float = -np.inf) -> "Space | None":
+        """The plans that use only `alive` options, or None if there are none."""
+        restricted = restrict(self.tree, alive, self.mapping)
+        if restricted is None:
+            return None
+        return replace(self, tree=restricted[0], mapping=restricted[1], rest=max(self.rest, rest))
+
+    def incumbent_counts(self) -> Floats | None:
+        """The best plan so far on this tree. It is no plan of it if it has been cut off."""
+        candidates = self.task.incumbent.candidates
+        counts = to_counts(self.histories, candidates[-1].build()) if candidates else None
+        return None if counts is None else self._here(counts)
+
+    def root(self) -> Subproblem:
+        alive = np.ones(self.tree.num_options, bool)
+        if self.tree.is_merged:
+            return Counted(self.task, self.tree, alive, {}, self.mapping)
+        return Explicit(self.task, self.tree, alive, self.mapping)
+
+    def _here(self, values: np.ndarray) -> np.ndarray:
+        return values if self.mapping is None else values[self.mapping.originals()]
+
+
+def whole_space(run: Run, merge: bool, bytes_per_variable: float = 0.0) -> Space:
+    """Expand the whole tree, unless it and the work to be done on it would not fit in memory."""
+    dynamics = run.dynamics
+    if not merge:
+        size = run.size
+        run.limits.check_memory(
+            size.num_bytes + size.num_variables * bytes_per_variable,
+            f"a tree of {size.num_variables:.3g} variables",
+            "lower the horizon, solve with backend='auto', try formulation='compact'",
+        )
+    with run.stage("build"):
+        histories = expand(dynamics, run.limits, merge)
+    left = run.stats.num_variables_left = histories.num_variables
+    run.limits.check_memory(left * bytes_per_variable, f"an ILP of {left:,} variables")
+    if not merge or run.stats.num_variables == 0:
+        run.stats.num_variables = left
+    return Space.of(run, histories)

@@ -1,0 +1,47 @@
+"""From an option to the history that it stands for, by name, and back."""
+
+from collections.abc import Hashable, Iterable
+
+from cpomdp_ilp.errors import CpomdpError
+from cpomdp_ilp.model.graph import UNSEEN
+from cpomdp_ilp.model.pomdp import POMDP
+from cpomdp_ilp.tree.tree import Histories
+
+
+def history_of(model: POMDP, histories: Histories, option: int) -> tuple[Hashable, ...]:
+    """The actions and observations that lead to `option`, and its own action."""
+    items: list[Hashable] = []
+    for taken in histories.path(option)[1:]:
+        seen = histories.seen[histories.edge_into[histories.node_of[taken]]]
+        items += model.observations[seen], model.actions[histories.action[taken]]
+    return tuple(items if model._first_sight is not None else items[1:])
+
+
+def option_of(model: POMDP, histories: Histories, history: Iterable[Hashable]) -> int:
+    """The option whose history is `history`."""
+    given = (
+        [history] if isinstance(history, str) or not isinstance(history, Iterable) else [*history]
+    )
+    items = given if model._first_sight is not None else [model.observations[UNSEEN], *given]
+    if len(items) % 2 or not items:
+        raise CpomdpError(
+            f"{tuple(given)} is no history; alternate actions and observations, and end in an action"
+        )
+    tree, option = histories.tree, 0
+    for observation, action in zip(items[::2], items[1::2], strict=True):
+        seen, taken = model._observations.index(observation), model._actions.index(action)
+        edges = range(*tree.child_start[option : option + 2])
+        matches = [
+            candidate
+            for edge in edges
+            if histories.seen[edge] == seen
+            for candidate in range(*tree.option_start[tree.child[edge] :][:2])
+            if histories.action[candidate] == taken
+        ]
+        if not matches:
+            raise CpomdpError(
+                f"the history {tuple(given)} has no variable: it has probability 0, "
+                "takes an unavailable action, or passes the horizon"
+            )
+        option = matches[0]
+    return option

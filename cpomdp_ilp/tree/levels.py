@@ -1,0 +1,127 @@
+"""Expanding one level of the tree: the options at each belief, and the beliefs after them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cpomdp_ilp._util.arrays import Floats2, Ints, gather, offsets
+from cpomdp_ilp._util.jit import kernel
+from cpomdp_ilp._util.limits import Limits
+from cpomdp_ilp.model.graph import STOP
+from cpomdp_ilp.tree.beliefs import (
+    Scratch,
+    empty_beliefs,
+    expected_payoff,
+    is_allowed,
+    scratch_for,
+    successors,
+)
+from cpomdp_ilp.tree.dynamics import Dynamics, Rows
+
+_CHUNK = 1 << 20
+
+
+class Options(NamedTuple):
+    node: Ints
+    action: Ints
+    payoff: Floats2
+
+
+class Children(NamedTuple):
+    count: Ints  # for each option
+    seen: Ints
+    beliefs: Rows
+
+
+def options_at(dynamics: Dynamics, beliefs: Rows, step: int, limits: Limits) -> Options:
+    """Every action that is available at each belief, and then stopping where that is allowed."""
+    num_nodes = len(beliefs.start) - 1
+    room = num_nodes * (dynamics.allowed.shape[1] + dynamics.may_stop)
+    width = len(dynamics.start_payoff)
+    out = Options(np.empty(room, np.int64), np.empty(room, np.int64), np.zeros((room, width)))
+    restricted = not dynamics.allowed.all()
+    stride = max(1, _CHUNK * num_nodes // max(1, len(beliefs.index)))
+    count = 0
+    for first in range(0, num_nodes, stride):
+        limits.check_time()
+        last = min(first + stride, num_nodes)
+        count = _list_options(dynamics, beliefs, step, restricted, first, last, out, count)
+    return Options(out.node[:count], out.action[:count], out.payoff[:count])
+
+
+def children_of(
+    dynamics: Dynamics, beliefs: Rows, options: Options, limits: Limits, used_bytes: float = 0
+) -> Children:
+    """The beliefs of positive probability that follow each option."""
+    count = np.zeros(len(options.node), np.int64)
+    scratch = scratch_for(dynamics)
+    room = dynamics.max_entries + min(_CHUNK, dynamics.max_entries * len(count))
+    parts = []
+    done = 0
+    while not parts or done < len(count):
+        limits.check_time()
+        out, seen = empty_beliefs(room, room), np.empty(room, np.int64)
+        done, made = _list_children(dynamics, beliefs, options, done, scratch, out, seen, count)
+        end = out.start[made]
+        parts.append(
+            (seen[:made].copy(), np.diff(out.start[: made + 1]), out.index[:end], out.value[:end])
+        )
+        used_bytes += 32 * (made + end)  # twice 16 bytes each, as the parts are then joined
+        limits.check_memory(used_bytes, "the tree")
+    seen, sizes, index, value = map(np.concatenate, zip(*parts, strict=True))
+    return Children(count, seen, Rows(offsets(sizes), index, value))
+
+
+def take(beliefs: Rows, chosen: Ints) -> Rows:
+    """The `chosen` beliefs."""
+    _, entry = gather(beliefs.start, chosen)
+    sizes = beliefs.start[chosen + 1] - beliefs.start[chosen]
+    return Rows(offsets(sizes), beliefs.index[entry], beliefs.value[entry])
+
+
+@kernel
+def _list_options(
+    dynamics: Dynamics,
+    beliefs: Rows,
+    step: int,
+    restricted: bool,
+    first: int,
+    last: int,
+    out: Options,
+    count: int,
+) -> int:
+    for node in range(first, last):
+        for action in range(dynamics.allowed.shape[1]):
+            if not restricted or is_allowed(dynamics, beliefs, node, action):
+                out.node[count], out.action[count] = node, action
+                for column in range(out.payoff.shape[1]):
+                    total = expected_payoff(dynamics, beliefs, node, step, action, column)
+                    out.payoff[count, column] = total
+                count += 1
+        if dynamics.may_stop:
+            out.node[count], out.action[count] = node, STOP
+            count += 1
+    return count
+
+
+@kernel
+def _list_children(
+    dynamics: Dynamics,
+    beliefs: Rows,
+    options: Options,
+    option: int,
+    scratch: Scratch,
+    out: Rows,
+    seen: Ints,
+    count: Ints,
+) -> tuple[int, int]:
+    """Go on from `option` until `out` may be full. Returns the next option and the rows made."""
+    made = np.int64(0)
+    while option < len(count) and out.start[made] + dynamics.max_entries <= len(out.index):
+        if options.action[option] != STOP:
+            node, action = options.node[option], options.action[option]
+            count[option] = successors(dynamics, beliefs, node, action, scratch, out, seen, made)
+            count[option] -= made
+            made += count[option]
+        option += 1
+    return option, int(made)

@@ -1,0 +1,76 @@
+"""How large a tree is, without building it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cpomdp_ilp._util.limits import Limits
+from cpomdp_ilp.tree.dynamics import Dynamics
+from cpomdp_ilp.tree.levels import children_of, options_at, take
+from cpomdp_ilp.tree.merge import equal_beliefs
+
+_SAMPLE = 48
+_HUGE = 1e290
+# The tree, its copy while it is joined, and the arrays that the algorithms keep beside it.
+_BYTES_PER_OPTION = 110
+_BYTES_PER_CONSTRAINT = 24
+
+
+@dataclass(frozen=True)
+class Size:
+    """Figures that are exact while a level is small, and scaled from a sample after that."""
+
+    variables: tuple[float, ...]  # at each step
+    num_bytes: float
+    is_exact: bool
+    repetition: (
+        float  # the most histories for each distinct belief, on the levels that were not sampled
+    )
+
+    @property
+    def num_variables(self) -> float:
+        return sum(self.variables)
+
+
+def estimate_size(dynamics: Dynamics, limits: Limits, sample: int = _SAMPLE) -> Size:
+    """Expand at most `sample` histories of each level, and scale up."""
+    beliefs = dynamics.roots
+    horizon = len(dynamics.reached)
+    weight, entries, repetition, variables = 1.0, 0.0, 1.0, []
+    for step in range(horizon):
+        num_nodes = len(beliefs.start) - 1
+        entries = max(entries, weight * len(beliefs.index))
+        if num_nodes > 1 and weight == 1:
+            distinct = len(equal_beliefs(beliefs, len(dynamics.allowed))[0])
+            repetition = max(repetition, num_nodes / distinct)
+        if num_nodes > sample:
+            # Golden-ratio steps are even, and in phase with no pattern of actions.
+            spread = np.arange(1, sample + 1) * 0.6180339887498949 % 1
+            beliefs = take(beliefs, (spread * num_nodes).astype(np.int64))
+            weight = min(weight * num_nodes / sample, _HUGE)
+        options = options_at(dynamics, beliefs, step, limits)
+        variables.append(weight * np.count_nonzero(options.action >= 0))
+        if step < horizon - 1:
+            beliefs = children_of(dynamics, beliefs, options, limits).beliefs
+    num_bytes = sum(variables) * bytes_per_option(dynamics) + 32 * entries
+    return Size(tuple(variables), num_bytes, weight == 1, repetition)
+
+
+def bytes_per_option(dynamics: Dynamics) -> int:
+    return _BYTES_PER_OPTION + _BYTES_PER_CONSTRAINT * (len(dynamics.start_payoff) - 1)
+
+
+def merged_size(dynamics: Dynamics, limits: Limits, most: int) -> int | None:
+    """The number of options once equal histories are merged, or None if it passes `most`."""
+    beliefs, total = dynamics.roots, 0
+    horizon, num_actions = len(dynamics.reached), dynamics.allowed.shape[1]
+    for step in range(horizon):
+        total += (len(beliefs.start) - 1) * num_actions
+        # Levels seldom shrink, so the present one stands in for those to come.
+        if total + (len(beliefs.start) - 1) * num_actions * (horizon - 1 - step) > most:
+            return None
+        if step < horizon - 1:
+            options = options_at(dynamics, beliefs, step, limits)
+            beliefs = children_of(dynamics, beliefs, options, limits).beliefs
+            beliefs = take(beliefs, equal_beliefs(beliefs, len(dynamics.allowed))[0])
+    return total
