@@ -1,10 +1,88 @@
-from cpomdp_ilp import domains
-from cpomdp_ilp._util.jit import warm_up
+"""Planning under uncertainty with a hard bound on risk or cost.
+
+What this module lists in `__all__` is supported, with `cpomdp_ilp.adapter` and
+`cpomdp_ilp.testing` for authors of backends. Every other module is internal.
+"""
+
+from cpomdp_ilp import domains, plots
 from cpomdp_ilp.build import ILP, build_ilp
-from cpomdp_ilp.errors import *
+from cpomdp_ilp.errors import (
+    CpomdpError,
+    CpomdpWarning,
+    ImpossibleObservationError,
+    NoPlanError,
+    SolverError,
+    TooLargeError,
+)
+from cpomdp_ilp.execution.controller import Controller
+from cpomdp_ilp.execution.runner import Runner
+from cpomdp_ilp.execution.simulate import Simulation, simulate
+from cpomdp_ilp.formats.models import read_model
+from cpomdp_ilp.formats.penalties import read_penalty
+from cpomdp_ilp.formats.policies import load_policy, save_policy
+from cpomdp_ilp.formats.pomdp_writer import write_model
+from cpomdp_ilp.formats.problems import read_problem
+from cpomdp_ilp.ilp.registry import available_backends
 from cpomdp_ilp.model.constraints import ChanceConstraint, PenaltyConstraint
 from cpomdp_ilp.model.evaluate import Evaluation, evaluate
+from cpomdp_ilp.model.functions import from_functions
 from cpomdp_ilp.model.policy import Policy
 from cpomdp_ilp.model.pomdp import POMDP
+from cpomdp_ilp.model.pomdp_py import from_pomdp_py
 from cpomdp_ilp.model.problem import Problem
-from cpomdp_ilp.solve import solve
+from cpomdp_ilp.mpkp import MPKP
+from cpomdp_ilp.reductions import to_failure_flags, to_fully_observable, to_history_penalties
+from cpomdp_ilp.solve import solve, warm_up
+from cpomdp_ilp.solving.result import Limit, Progress, Result, Status
+from cpomdp_ilp.studies.compare import compare
+from cpomdp_ilp.studies.comparison import Comparison
+from cpomdp_ilp.studies.frontier import Frontier, frontier
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ILP",
+    "MPKP",
+    "POMDP",
+    "ChanceConstraint",
+    "Comparison",
+    "Controller",
+    "CpomdpError",
+    "CpomdpWarning",
+    "Evaluation",
+    "Frontier",
+    "ImpossibleObservationError",
+    "Limit",
+    "NoPlanError",
+    "PenaltyConstraint",
+    "Policy",
+    "Problem",
+    "Progress",
+    "Result",
+    "Runner",
+    "Simulation",
+    "SolverError",
+    "Status",
+    "TooLargeError",
+    "available_backends",
+    "build_ilp",
+    "compare",
+    "domains",
+    "evaluate",
+    "from_functions",
+    "from_pomdp_py",
+    "frontier",
+    "load_policy",
+    "plots",
+    "read_model",
+    "read_penalty",
+    "read_problem",
+    "save_policy",
+    "simulate",
+    "solve",
+    "to_failure_flags",
+    "to_fully_observable",
+    "to_history_penalties",
+    "warm_up",
+    "write_model",
+]

@@ -17,6 +17,10 @@ class NoPlanError(CpomdpError):
     """A plan, or its value, was asked of a result that has none."""
 
 
+class ImpossibleObservationError(CpomdpError):
+    """An observation came that the model gives probability 0."""
+
+
 class SolverError(CpomdpError):
     """A solver crashed, or its process died."""
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from cpomdp_ilp._util.jit import load_kernels
 from cpomdp_ilp._util.limits import DEFAULT_MEMORY_GB
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.solving.conclude import execute
@@ -51,3 +52,8 @@ def solve(
         *(threads, seed, progress, options, memory_limit, log),
     )
     return execute(problem, settings, follow_route)
+
+
+def warm_up() -> None:
+    """Compile the kernels, or load them from the cache, now and not in the first solve."""
+    load_kernels()

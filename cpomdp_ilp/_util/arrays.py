@@ -42,3 +42,11 @@ def find(keys: Ints, wanted: Ints) -> Ints:
         return np.full(len(wanted), -1)
     at = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
     return np.where(keys[at] == wanted, at, -1)
+
+
+def distinct(*parts: Ints) -> Ints:
+    """The sorted values that occur in `parts`. On nearly sorted input it far outruns `np.unique`."""
+    values = np.sort(np.concatenate(parts).astype(np.int64, copy=False), kind="stable")
+    keep = np.ones(len(values), bool)
+    np.not_equal(values[1:], values[:-1], out=keep[1:])
+    return values[keep]

@@ -23,6 +23,14 @@ def number(name: str, value: object, low: float = -math.inf, high: float = math.
     )
 
 
+def fraction(name: str, value: object) -> float:
+    """`value` as a float strictly between 0 and 1."""
+    converted = number(name, value)
+    if not 0 < converted < 1:
+        raise CpomdpError(f"{name} must lie strictly between 0 and 1, not {value!r}")
+    return converted
+
+
 def whole(name: str, value: object, low: int, high: int = 2**31 - 1) -> int:
     """`value` as an int from `low` to `high`."""
     if isinstance(value, Integral) and not isinstance(value, bool) and low <= int(value) <= high:

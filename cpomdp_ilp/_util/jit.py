@@ -43,14 +43,14 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
     @wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
         if function not in _compiled:
-            warm_up()
+            load_kernels()
         return _compiled[function](*args, **kwargs)
 
     return call
 
 
-def warm_up() -> bool:
-    """Load the kernels now and not in the first solve. Says whether they had to be compiled."""
+def load_kernels() -> bool:
+    """Load all kernels, unless they are loaded. Says whether any had to be compiled."""
     if len(_compiled) == len(_kernels):
         return False
     import numba

@@ -13,13 +13,14 @@ class OutOfTime(Exception):
     """Unwinds a solve whose time limit has passed. It never reaches the user."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class Limits:
     """A deadline, counted from construction, and a memory limit in gigabytes."""
 
     seconds: float = math.inf
     gigabytes: float = DEFAULT_MEMORY_GB
     started: float = field(default_factory=time.perf_counter)
+    reserve: float = 0.0
 
     @property
     def elapsed(self) -> float:
@@ -27,7 +28,11 @@ class Limits:
 
     @property
     def remaining(self) -> float:
-        return self.seconds - self.elapsed
+        return self.seconds - self.reserve - self.elapsed
+
+    def keep_back(self, seconds: float) -> None:
+        """Stop early enough to leave `seconds` for wrapping up."""
+        self.reserve = min(seconds, self.seconds / 2)
 
     def check_time(self) -> None:
         if self.remaining <= 0:

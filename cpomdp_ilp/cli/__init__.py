@@ -1,0 +1,63 @@
+"""The command line. Results go to standard output, and everything else to standard error."""
+
+import os
+import signal
+import sys
+import warnings
+
+import typer
+
+from cpomdp_ilp._util.text import printable
+from cpomdp_ilp.cli import models, planning, policies, studies
+from cpomdp_ilp.cli.groups import with_groups
+from cpomdp_ilp.errors import CpomdpError
+
+app = typer.Typer(
+    help="Plan under uncertainty with a hard bound on risk or cost.\n\n"
+    "Exit status: 0 with a plan, 1 with none, 2 for bad input.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    *(planning.solve, planning.export, models.info, studies.compare, studies.frontier),
+    *(policies.show, policies.simulate, policies.run),
+):
+    app.command()(with_groups(command))
+
+
+@app.callback(invoke_without_command=True)
+def _options(version: bool = typer.Option(False, "--version", help="Print the version.")) -> None:
+    if version:
+        from cpomdp_ilp import __version__
+
+        print(f"cpomdp-ilp {__version__}")
+        raise typer.Exit
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
+    warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        try:
+            app(prog_name="cpomdp-ilp")
+        finally:
+            sys.stdout.flush()
+    except CpomdpError as error:
+        _complain("error", error)
+        sys.exit(2)
+    except MemoryError:
+        _complain("error", "the machine ran out of memory; lower the horizon, or --memory-limit")
+        sys.exit(2)
+    except OSError as error:
+        if not isinstance(error, BrokenPipeError):
+            _complain("error", f"cannot write the output: {error.strerror}; free some space")
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(2)
+
+
+def _complain(kind: str, message: object) -> None:
+    print(f"{kind}: {printable(message)}", file=sys.stderr)

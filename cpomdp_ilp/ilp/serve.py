@@ -39,6 +39,7 @@ class _Server:
         backend = registry.load(name)
         with suppress(Exception):  # Only a head start: `solve` meets, and reports, any failure.
             import_module(getattr(backend, "module", "sys"))
+        self._send("ready", None)
         while True:
             self._folder, request = self._requests.get()
             self._work_in(self._folder)

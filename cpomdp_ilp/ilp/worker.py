@@ -30,6 +30,7 @@ from cpomdp_ilp.ilp.serve import LOG_NAME
 
 _GRACE_SECONDS = 0.3
 _POLL_SECONDS = 0.05
+_START_SECONDS = 30
 # What Python and a loaded solver take before any programme arrives.
 _IDLE_BYTES = 300e6
 _BOOT = (
@@ -56,6 +57,7 @@ class _Worker:
         except OSError as error:
             raise SolverError(f"cannot start a process for {name}: {error}") from None
         self._messages: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
+        self.ready = threading.Event()
         self._reader = threading.Thread(target=self._read, daemon=True)
         self._reader.start()
 
@@ -119,18 +121,23 @@ class _Worker:
     def _read(self) -> None:
         stream: Any = self._process.stdout
         with stream, suppress(Exception):
+            pickle.load(stream)
+            self.ready.set()
             while True:
                 self._messages.put(pickle.load(stream))
+        self.ready.set()
         self._messages.put(("died", None))
 
 
 _idle: dict[str, _Worker] = {}
 
 
-def prepare(name: str) -> None:
+def prepare(name: str, wait: bool = False) -> None:
     """Start a worker now, so that it loads its solver while the ILP is being built."""
     if name not in _idle:
         _release(_Worker(name))
+    if wait and (worker := _idle.get(name)):
+        worker.ready.wait(_START_SECONDS)
 
 
 def run(

@@ -24,15 +24,24 @@ _RUNNING, _SOLVED, _CUT_OFF = range(3)
 
 @helper
 def allowance(weights: Floats, capacity: Floats) -> float:
-    """λ·C. Added to the best weighted payoff, it gives a bound.
-
-    Under weights that ignore the value, a negative sum proves that no plan fits.
-    """
+    """λ·C, with room for rounding."""
     total = 0.0
     for k in range(len(capacity)):
         if weights[1 + k] != 0:
             total -= weights[1 + k] * capacity[k]
     return total * (1 + _ROUNDING)
+
+
+@helper
+def proved_bound(upper: float, weights: Floats, capacity: Floats) -> float:
+    """The bound that follows if no plan's weighted payoff exceeds `upper`.
+
+    Weights that ignore the value prove either that no plan fits, -inf, or nothing, inf.
+    """
+    total = upper + allowance(weights, capacity)
+    if weights[0] > 0:
+        return total
+    return -np.inf if total < 0 else np.inf
 
 
 @dataclass(frozen=True)
@@ -126,11 +135,7 @@ def _cut(
         follow(tree, pool.choice, pool.copies, plan)
         for k in range(len(capacity)):
             plan[1 + k] = (plan[1 + k] - capacity[k]) / pool.scale[k]
-        upper = pool.value[0] + allowance(weights, capacity)
-        if weights[0] > 0:
-            bound = min(bound, upper)
-        elif upper < 0:
-            bound = -np.inf
+        bound = min(bound, proved_bound(pool.value[0], weights, capacity))
         if bound <= cutoff:
             return _CUT_OFF, count + 1, bound
         if count >= num_seeds and not _improves(pool, count):

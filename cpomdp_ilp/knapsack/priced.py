@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from cpomdp_ilp._util.arrays import Floats, Ints
+from cpomdp_ilp._util.arrays import Floats, Ints, distinct, find
 from cpomdp_ilp._util.limits import Limits
 from cpomdp_ilp.knapsack.branching import branching_option
 from cpomdp_ilp.knapsack.explicit import Task
 from cpomdp_ilp.knapsack.incumbent import Incumbent
-from cpomdp_ilp.knapsack.lagrangian import Relaxation, allowance, relax
+from cpomdp_ilp.knapsack.lagrangian import Relaxation, allowance, proved_bound, relax
 from cpomdp_ilp.knapsack.restrict import Mapping, restrict
 from cpomdp_ilp.knapsack.search import Outcome
 from cpomdp_ilp.tree.lazy import best_plan
@@ -26,6 +26,27 @@ from cpomdp_ilp.tree.tree import Histories
 # Pricing a belief entry takes about this share of the time of sweeping an option.
 _ENTRY_WORK = 0.05
 _FIRST_PATIENCE = 1e7
+# For each stored option: roughly what turning the plan into a checked policy will take.
+_SECONDS_TO_VERIFY = 4e-7
+
+
+@dataclass(frozen=True)
+class Pricing:
+    """What all subproblems of one lazy search share."""
+
+    store: Store
+    capacity: Floats
+    incumbent: Incumbent[Any]
+    limits: Limits
+
+    def root(self) -> "Priced":
+        return Priced(self, np.zeros(0, np.int64), np.append(1.0, np.zeros(len(self.capacity))))
+
+    def task(self, histories: Histories) -> Task:
+        width = self.store.dynamics.num_observations
+        return Task(
+            self.capacity, self.incumbent, self.limits, lambda c: to_graph(histories, c, width)
+        )
 
 
 @dataclass(frozen=True)
@@ -36,122 +57,89 @@ class Priced:
     the queue with what it has learnt, so that the search stays anytime.
     """
 
-    store: Store
-    capacity: Floats
-    incumbent: Incumbent[Any]
-    limits: Limits
+    pricing: Pricing
     banned: Ints
     guess: Floats
     bound: float = np.inf
-    accuracy: float = np.inf  # the most that pricing may give up
+    care: float = 1.0  # pricing gives up this many times less than usual
     patience: float = _FIRST_PATIENCE  # the work after which pricing stops being careful
-
-    @classmethod
-    def root(
-        cls, store: Store, capacity: Floats, incumbent: Incumbent[Any], limits: Limits
-    ) -> "Priced":
-        guess = np.append(1.0, np.zeros(len(capacity)))
-        return cls(store, capacity, incumbent, limits, np.zeros(0, np.int64), guess)
 
     @property
     def num_bytes(self) -> int:
         return self.banned.nbytes + 1000
 
     def examine(self) -> Outcome:
-        incumbent = self.incumbent
-        histories, slot = self.store.snapshot()
-        alive = np.ones(len(slot), bool)
-        at = np.minimum(np.searchsorted(slot, self.banned), len(slot) - 1)
-        alive[at[slot[at] == self.banned]] = False
+        store, capacity = self.pricing.store, self.pricing.capacity
+        incumbent, limits = self.pricing.incumbent, self.pricing.limits
+        histories, slot = store.snapshot()
+        limits.keep_back(len(slot) * _SECONDS_TO_VERIFY)
+        alive, at = np.ones(len(slot), bool), find(slot, self.banned)
+        alive[at[at >= 0]] = False
         restricted = restrict(histories.tree, alive)
-        weights, known = self.guess, -np.inf
+        weights, known = self.guess, -np.inf  # `known`: the relaxation on the store alone
         if restricted is not None:
-            relaxation = relax(restricted[0], self.capacity, self.limits, self.guess)
+            relaxation = relax(restricted[0], capacity, limits, self.guess)
             weights = relaxation.weights
             if weights[0] > 0:
                 known = relaxation.bound
-                self._task(histories).fill_from(relaxation, restricted[1], "tree")
+                self.pricing.task(histories).fill_from(relaxation, restricted[1], "tree")
         if self.bound <= incumbent.cutoff:
             return Outcome(self.bound)
 
-        slack = allowance(weights, self.capacity)
-        if weights[0] > 0:
-            floor, accuracy = max(known, incumbent.cutoff) - slack, self._accuracy(known)
-        else:
-            floor, accuracy = -slack * (1 + 1e-14) - 1e-300, min(self.accuracy, 1e-3) * slack
+        floor, accuracy, finest = self._demands(weights, known)
         found = best_plan(
-            self.store,
-            weights,
-            self.capacity,
-            self.banned,
-            floor,
-            accuracy,
-            self.limits,
-            self.patience,
+            store, weights, capacity, self.banned, floor, accuracy, limits, self.patience
         )
-        bound = min(self.bound, found.upper + slack) if weights[0] > 0 else self.bound
-        if weights[0] == 0 and found.upper + slack < 0:
-            bound = -np.inf
+        again = replace(self, bound=min(self.bound, proved_bound(found.upper, weights, capacity)))
+        if weights[0] > 0:
+            again = replace(again, guess=weights)
         work = found.work * _ENTRY_WORK + len(slot) * len(weights) / 2
-        if bound <= incumbent.cutoff:
-            return Outcome(bound, work=work)
+        if again.bound <= incumbent.cutoff:
+            return Outcome(again.bound, work=work)
 
-        again = replace(self, bound=bound, guess=weights if weights[0] > 0 else self.guess)
-        grew = len(found.plan) > 0 and self.store.add(found.plan)
+        grew = len(found.plan) > 0 and store.add(found.plan, limits)
         hurried = found.work > self.patience
         if hurried:
-            again = replace(again, patience=self.patience * (1.5 if grew else 4))
+            again = replace(again, patience=self.patience * (2 if grew else 4))
         # Branching pays once the store alone shows that pricing cannot close the gap.
-        ripe = known > incumbent.cutoff and bound - known <= 0.5 * (known - incumbent.cutoff)
+        ripe = known > incumbent.cutoff and again.bound - known <= (known - incumbent.cutoff) / 2
         if not ripe and (grew or hurried):
             return Outcome(-np.inf, (again,), work)
-        finest = 1e-14 * (incumbent.scale if weights[0] > 0 else slack)
         if not ripe and accuracy > finest:
-            unit = 1.0 if weights[0] > 0 else slack
-            return Outcome(-np.inf, (replace(again, accuracy=accuracy / unit / 16),), work)
+            return Outcome(-np.inf, (replace(again, care=self.care * 16),), work)
         if restricted is None:
-            return Outcome(bound, work=work)
-        return again._split(histories, slot, relaxation, restricted[1], work)
+            return Outcome(again.bound, work=work)
+        return again._split(histories, slot, relaxation, restricted[1])._replace(work=work)
 
-    def _accuracy(self, known: float) -> float:
-        """Coarse while the gap is wide, since a coarse search is far quicker."""
-        incumbent = self.incumbent
-        wanted = 1e-3 * incumbent.scale
+    def _demands(self, weights: Floats, known: float) -> tuple[float, float, float]:
+        """What pricing must beat, what it may give up, and the least that is worth asking for."""
+        incumbent = self.pricing.incumbent
+        slack = allowance(weights, self.pricing.capacity)
+        if weights[0] == 0:
+            return -slack * (1 + 1e-14) - 1e-300, 1e-3 * slack / self.care, 1e-14 * slack
+        accuracy = 1e-3 * incumbent.scale
         if incumbent.candidates:
-            wanted = 0.1 * incumbent.tolerance
-            if np.isfinite(self.bound):
-                wanted = max(wanted, 0.05 * (self.bound - max(known, incumbent.value)))
-        return min(self.accuracy, wanted)
-
-    def _task(self, histories: Histories) -> Task:
-        width = self.store.dynamics.num_observations
-        return Task(
-            self.capacity, self.incumbent, self.limits, lambda c: to_graph(histories, c, width)
-        )
+            # Coarse while the gap is wide, since a coarse search is far quicker.
+            gap = self.bound - max(known, incumbent.value) if self.bound < np.inf else 0.0
+            accuracy = max(0.1 * incumbent.tolerance, 0.05 * gap)
+        return max(known, incumbent.cutoff) - slack, accuracy / self.care, 1e-14 * incumbent.scale
 
     def _split(
-        self,
-        histories: Histories,
-        slot: Ints,
-        relaxation: Relaxation,
-        mapping: Mapping,
-        work: float,
+        self, histories: Histories, slot: Ints, relaxation: Relaxation, mapping: Mapping
     ) -> Outcome:
-        num_slots = self.store.arrays.option.shape[1]
+        num_slots = self.pricing.store.arrays.option.shape[1]
         chosen = branching_option(relaxation)
         if chosen is None:
             # One stored plan, which rounding keeps from settling: split where it is still free.
-            forced = np.bincount(
-                np.unique(self.banned) // num_slots, minlength=histories.tree.num_nodes
-            )
-            free = (mapping.owner >= 0) & (forced[histories.node_of] < num_slots - 1)
+            closed = np.bincount(self.banned // num_slots, minlength=histories.tree.num_nodes)
+            free = (mapping.owner >= 0) & (closed[histories.node_of] < num_slots - 1)
             if not free[1:].any():
-                return Outcome(min(relaxation.bound, self.incumbent.cutoff), work=work)
+                return Outcome(min(relaxation.bound, self.pricing.incumbent.cutoff))
             option = 1 + int(free[1:].argmax())
         else:
             option = int(mapping.origin[chosen])
         path = slot[histories.path(option)[1:]]
         around = (path - path % num_slots)[:, None] + np.arange(num_slots)
         bans = path[-1:], around[around != path[:, None]]
-        children = (replace(self, banned=np.union1d(self.banned, ban)) for ban in bans)
-        return Outcome(-np.inf, tuple(children), work)
+        children = tuple(replace(self, banned=distinct(self.banned, ban)) for ban in bans)
+        return Outcome(-np.inf, children)

@@ -47,12 +47,11 @@ class Search:
         self._bytes = 0
         self._push(root)
 
-    def run(self, stage: str, max_work: float = math.inf, max_examined: float = math.inf) -> None:
-        """Search until the gap is closed or a budget is spent. Budgets never depend on the clock."""
+    def run(self, stage: str, max_work: float = math.inf) -> None:
+        """Search until the gap is closed or the work is spent, which no clock decides."""
         incumbent = self._incumbent
-        max_examined += self.num_examined
         while not (incumbent.is_settled or self.is_exhausted):
-            if max_work <= 0 or self.num_examined >= max_examined:
+            if max_work <= 0:
                 return
             self._limits.check_time()
             subproblem = self._diving.pop() if self._diving else heapq.heappop(self._open)[2]

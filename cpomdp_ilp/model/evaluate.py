@@ -55,7 +55,7 @@ def evaluate(problem: Problem, policy: Policy) -> Evaluation:
         stops = stops or bool(mass[~going].any())
         node, layer, state, mass = node[going], layer[going], state[going], mass[going]
         action = graph.action[node]
-        _check_available(problem, state, action)
+        check_available(problem, state, action)
         weights = model.discount**step * np.where(layer == 0, mass, 0.0)
         value += np.sum(weights * at_step(problem._rewards, step)[state, action])
         for k, limit in enumerate(problem._resolved):
@@ -120,7 +120,7 @@ def _observe(
     return following, layer[source], state[source], mass[source] * sights.data[entry]
 
 
-def _check_available(problem: Problem, state: Ints, action: Ints) -> None:
+def check_available(problem: Problem, state: Ints, action: Ints) -> None:
     model = problem.model
     barred = np.flatnonzero(~model._available[state, action])
     if len(barred):

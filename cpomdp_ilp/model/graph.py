@@ -42,8 +42,10 @@ class PlanGraph(NamedTuple):
         """`follow` for one node. `STOP` leads to `STOP`."""
         return int(self.follow(np.array([node]), np.array([seen]))[0])
 
-    def edges(self, node: int) -> list[tuple[int, int]]:
-        """The observations that `node` answers, each with its target."""
-        first, last = np.searchsorted(self.key, [node * self.width, (node + 1) * self.width])
-        seen = self.key[first:last] % self.width
-        return list(zip(seen.tolist(), self.target[first:last].tolist(), strict=True))
+    def from_node(self, node: int) -> "PlanGraph":
+        """The plan that begins at `node`, with no initial observation."""
+        later = self.key >= self.width
+        key, target = self.key[later], self.target[later]
+        if node != STOP:
+            key, target = np.append(UNSEEN, key), np.append(node, target)
+        return self._replace(key=key, target=target)

@@ -66,6 +66,17 @@ class Names:
             return int(item) if 0 <= int(item) < len(self) else None
         return None
 
+    def find_in_any_case(self, text: str) -> int | None:
+        """The index of the only name that equals `text` but for its case."""
+        return self._by_folded_text.get(text.casefold())
+
+    @cached_property
+    def _by_folded_text(self) -> dict[str, int | None]:
+        folded: dict[str, int | None] = {}
+        for text, index in self._by_text.items():
+            folded[text.casefold()] = None if text.casefold() in folded else index
+        return folded
+
     @cached_property
     def _by_name(self) -> dict[object, int]:
         if isinstance(self.labels, range):

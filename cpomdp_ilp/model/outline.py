@@ -11,8 +11,6 @@ from cpomdp_ilp.model.belief import Belief
 from cpomdp_ilp.model.graph import STOP, PlanGraph
 from cpomdp_ilp.model.problem import Problem
 
-MAX_ENTRIES = 200
-
 
 @dataclass
 class Entry:
@@ -35,7 +33,7 @@ def outline(
     graph: PlanGraph,
     max_depth: int | None,
     min_probability: float,
-    max_entries: int = MAX_ENTRIES,
+    max_entries: int,
 ) -> Entry:
     """The likeliest histories that lie within the limits on depth and probability."""
     depth = problem.horizon if max_depth is None else checks.whole("max_depth", max_depth, 1)

@@ -37,14 +37,19 @@ class Policy:
             seen.insert(0, UNSEEN)
         elif not seen:
             raise CpomdpError("this model has an initial observation; give that one first")
-        node = 0
+        node = 0 if len(seen) <= self.problem.horizon else STOP
         for observation in seen:
             node = self._graph.step(node, observation)
         return None if node == STOP else model.actions[self._graph.action[node]]
 
-    def to_text(self, max_depth: int | None = 4, min_probability: float = 0.0) -> str:
-        """The top of the plan as an indented tree, with where its budgets are spent."""
-        return as_text(self.problem, outline(self.problem, self._graph, max_depth, min_probability))
+    def to_text(
+        self, max_depth: int | None = 4, min_probability: float = 0.0, max_lines: int = 200
+    ) -> str:
+        """The likeliest `max_lines` histories as an indented tree, with what each spends."""
+        checks.whole("max_lines", max_lines, 1)
+        return as_text(
+            self.problem, outline(self.problem, self._graph, max_depth, min_probability, max_lines)
+        )
 
     def __str__(self) -> str:
         return self.to_text()

@@ -224,7 +224,20 @@ class POMDP:
         return dense("reward", np.where(self._terminal[:, None], 0.0, table))
 
 
-_ARGUMENTS = (
-    "transition observation reward initial_belief discount minimize states actions observations "
-    "terminal available initial_observation variables risky max_horizon"
-).split()
+_ARGUMENTS = [
+    "transition",
+    "observation",
+    "reward",
+    "initial_belief",
+    "discount",
+    "minimize",
+    "states",
+    "actions",
+    "observations",
+    "terminal",
+    "available",
+    "initial_observation",
+    "variables",
+    "risky",
+    "max_horizon",
+]

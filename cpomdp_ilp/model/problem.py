@@ -1,5 +1,6 @@
 """A model, a horizon and constraints: everything that a solver needs."""
 
+import copy
 import dataclasses
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 
 from cpomdp_ilp._util import checks
 from cpomdp_ilp.errors import CpomdpError
-from cpomdp_ilp.model.constraints import FIT_TOLERANCE, ChanceConstraint, Constraint, resolve
+from cpomdp_ilp.model.constraints import FIT_TOLERANCE, ChanceConstraint, Constraint, Risk, resolve
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.tables import Table, shaped
 
@@ -104,7 +105,21 @@ class Problem:
         if len(bounds) != len(self.constraints):
             raise CpomdpError(f"give {len(self.constraints)} bounds, one for each constraint")
         pairs = zip(self.constraints, bounds, strict=True)
-        return self.replace(constraints=[dataclasses.replace(c, bound=b) for c, b in pairs])
+        other = copy.copy(self)
+        other.constraints = tuple(dataclasses.replace(c, bound=bound) for c, bound in pairs)
+        return other
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A predicate on states may not pickle, so the states that it chose go in its place."""
+        constraints = [
+            dataclasses.replace(given, risky=limit.risky)
+            if isinstance(given, ChanceConstraint)
+            and isinstance(limit, Risk)
+            and callable(given.risky)
+            else given
+            for given, limit in zip(self.constraints, self._resolved, strict=True)
+        ]
+        return vars(self) | {"constraints": tuple(constraints)}
 
     def __repr__(self) -> str:
         limits = zip(self.constraint_names, self.bounds, strict=True)

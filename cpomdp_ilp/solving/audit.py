@@ -1,41 +1,37 @@
 """Testing a MIP solver's proof with our own search, and finishing what it left open."""
 
 import math
-from collections.abc import Callable
+from dataclasses import replace
 
 from cpomdp_ilp.knapsack.incumbent import Candidate, Incumbent
-from cpomdp_ilp.knapsack.search import Search, Subproblem
+from cpomdp_ilp.knapsack.search import Search
 from cpomdp_ilp.model.graph import PlanGraph
 from cpomdp_ilp.solving.run import Run
+from cpomdp_ilp.solving.space import Space
 
 # Enough to settle a small problem outright, and a fraction of a second on a large one.
 _AUDIT_WORK = 1.5e6
 
-Root = Callable[[Incumbent[PlanGraph]], Subproblem]
 
-
-def audit(run: Run, root: Root, rest: float = -math.inf) -> None:
-    """Look for a plan that beats the solver's bound. If there is one, solve the problem anew.
-
-    Args:
-        root: Makes the subproblem of all plans but those worth at most `rest`.
-    """
+def audit(run: Run, space: Space) -> None:
+    """Look for a plan that beats the solver's bound. If there is one, solve the problem anew."""
     incumbent, name = run.incumbent, run.claimant
     if run.claim < incumbent.bound and run.claim >= incumbent.value - run.rounding:
         # The challenger starts from a plan that only pretends to reach the claim.
         challenger: Incumbent[PlanGraph] = Incumbent(0.0, incumbent.scale)
         if run.claim > -math.inf:
             challenger.candidates.append(Candidate(run.claim + run.rounding / 2, _no_plan, ""))
+        root = replace(space, task=replace(space.task, incumbent=challenger)).root()
         with run.stage("check", "audit"):
             try:
-                Search(root(challenger), challenger, run.limits).run("tree", _AUDIT_WORK)
+                Search(root, challenger, run.limits).run("tree", _AUDIT_WORK)
             finally:
                 for candidate in challenger.candidates:
                     if candidate.stage:
                         incumbent.offer(*candidate)
                         run.claim = -math.inf
     if incumbent.value > run.claim + run.rounding:
-        run.claim = math.inf
+        run.claim, run.overruled = math.inf, True
         run.warn(f"{name} claimed a bound that a plan beats, so its proof was thrown out")
     elif not run.is_settled and run.limit is None:
         run.notes.append(
@@ -43,7 +39,7 @@ def audit(run: Run, root: Root, rest: float = -math.inf) -> None:
         )
     if not run.is_settled and run.limit is None:
         with run.stage("solve", "tree"):
-            search = Search(root(incumbent), incumbent, run.limits, rest)
+            search = Search(space.root(), incumbent, run.limits, space.rest)
             search.run("tree")
         run.stats.num_subproblems += search.num_examined
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cpomdp_ilp._util import checks
-from cpomdp_ilp._util.jit import warm_up
+from cpomdp_ilp._util.jit import load_kernels
 from cpomdp_ilp._util.limits import Limits, OutOfTime
 from cpomdp_ilp.errors import SolverError, TooLargeError
 from cpomdp_ilp.ilp import registry, worker
@@ -20,20 +20,28 @@ from cpomdp_ilp.solving.progress import listening
 from cpomdp_ilp.solving.result import Limit, Result, Status
 from cpomdp_ilp.solving.run import Run
 from cpomdp_ilp.solving.settings import Settings
+from cpomdp_ilp.solving.shared import Shared
 
 
-def execute(problem: Problem, settings: Settings, route: Callable[[Run], None]) -> Result:
+def execute(
+    problem: Problem, settings: Settings, route: Callable[[Run], None], shared: Shared | None = None
+) -> Result:
     """Follow `route` until it ends, a limit is hit, or the user presses Ctrl-C."""
     checks.instance("problem", problem, Problem)
     started = time.perf_counter()
     if settings.solver:
         registry.load(settings.solver)
         worker.prepare(settings.solver)
-    if warm_up():  # Compiling happens once on a machine, and is not charged to the time limit.
+    if load_kernels():  # Compiling happens once on a machine, and is not charged to the time limit.
         started = time.perf_counter()
-    seconds = math.inf if settings.time_limit is None else settings.time_limit
     with listening(settings.progress) as listener:
-        run = Run(problem, settings, Limits(seconds, settings.memory_limit, started), listener)
+        run = Run(
+            problem,
+            settings,
+            Limits(settings.seconds, settings.memory_limit, started),
+            listener,
+            shared,
+        )
         try:
             if (run.dynamics.start_payoff[1:] > run.capacity).any():
                 run.incumbent.prove(-math.inf, "presolve")
@@ -71,19 +79,20 @@ def _conclude(run: Run) -> Result:
     run.stats.total_time = run.limits.elapsed
     finished = status in (Status.OPTIMAL, Status.INFEASIBLE) and run.limit != Limit.INTERRUPT
     return Result(
-        run.problem,
-        status,
-        run.sign * bound + 0.0,
-        run.settings.backend,
-        None if finished else run.limit,
-        plan_stage,
-        proof_stage,
-        infeasibility,
-        run.stats,
-        tuple(run.trace),
-        tuple(run.notes),
-        "".join(run.logs),
-        plan,
+        problem=run.problem,
+        status=status,
+        bound=run.sign * bound + 0.0,
+        backend=run.settings.backend,
+        limit=None if finished else run.limit,
+        plan_stage=plan_stage,
+        proof_stage=proof_stage,
+        overruled=run.overruled,
+        infeasibility=infeasibility,
+        stats=run.stats,
+        trace=tuple(run.trace),
+        notes=tuple(run.notes),
+        log="".join(run.logs),
+        _plan=plan,
     )
 
 

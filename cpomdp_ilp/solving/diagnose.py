@@ -10,9 +10,8 @@ from cpomdp_ilp._util.limits import OutOfTime
 from cpomdp_ilp.errors import TooLargeError
 from cpomdp_ilp.knapsack.passes import best_choice, usage_weights
 from cpomdp_ilp.solving.result import Infeasibility
-from cpomdp_ilp.solving.routes import merging_pays
 from cpomdp_ilp.solving.run import Run
-from cpomdp_ilp.tree.expand import expand
+from cpomdp_ilp.solving.space import merged_space
 from cpomdp_ilp.tree.lazy import best_plan
 from cpomdp_ilp.tree.store import Store
 from cpomdp_ilp.tree.tree import Tree
@@ -25,9 +24,9 @@ def diagnose(run: Run) -> Infeasibility:
     scale = np.where(run.capacity > 0, run.capacity, 1e-12)
     directions = [*usage_weights(K), *([np.append(0.0, -1 / scale)] if K > 1 else [])]
     with run.stage("check", "diagnosis"), suppress(OutOfTime, TooLargeError, KeyboardInterrupt):
-        merged = expand(run.dynamics, run.limits, merge=True).tree if merging_pays(run) else None
+        merged = merged_space(run)
         for k, weights in enumerate(directions):
-            usages.append(_usage_of_best(run, merged, weights))
+            usages.append(_usage_of_best(run, merged.tree if merged else None, weights))
             if k < K:
                 least[k] = float(usages[-1][k])
     sufficient = None
@@ -42,12 +41,14 @@ def _usage_of_best(run: Run, tree: Tree | None, weights: Floats) -> Floats:
     """The usages of the best plan under `weights`, searched for lazily if there is no tree."""
     unlimited, none = np.full(len(run.capacity), np.inf), np.zeros(0, np.int64)
     if tree is None:
-        store = Store(run.dynamics, run.limits)
+        store = Store(run.dynamics)
         # A first, greedy plan gives the scale of what counts as a tie.
         greedy = best_plan(store, weights, unlimited, none, -np.inf, 1e200, run.limits)
         if greedy.value == -np.inf:
             return unlimited
         tie = 1e-13 * abs(greedy.value)
-        store.add(best_plan(store, weights, unlimited, none, -np.inf, tie, run.limits).plan)
+        store.add(
+            best_plan(store, weights, unlimited, none, -np.inf, tie, run.limits).plan, run.limits
+        )
         tree = store.snapshot()[0].tree
     return best_choice(tree, weights)[2][1:]

@@ -85,9 +85,10 @@ class Result:
         bound: No plan that fits is better than this. In the model's own sense and units.
         limit: What cut the solve short, if anything did.
         plan_stage, proof_stage: What found the plan, and what proved the bound: "fill",
-            "presolve", "fptas", "tree", or a MIP backend.
+            "presolve", "fptas", "tree", "sketch", or a MIP backend.
+        overruled: Whether a MIP solver claimed a bound that a plan beats.
         trace: The incumbent and the bound over time.
-        notes: Anything unusual, such as a solver's claim that was overruled.
+        notes: Anything unusual, in words.
         log: The solver's own log, if it was asked for.
     """
 
@@ -98,6 +99,7 @@ class Result:
     limit: Limit | None = None
     plan_stage: str = ""
     proof_stage: str = ""
+    overruled: bool = False
     infeasibility: Infeasibility | None = None
     stats: Stats = field(default_factory=Stats)
     trace: tuple[Progress, ...] = ()

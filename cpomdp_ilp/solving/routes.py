@@ -1,28 +1,26 @@
 """The way from a problem to a proof, for each kind of backend."""
 
 import math
-from dataclasses import replace
 
 from cpomdp_ilp.errors import CpomdpError, SolverError, TooLargeError
 from cpomdp_ilp.ilp.formulations import Encoding
-from cpomdp_ilp.knapsack.priced import Priced
+from cpomdp_ilp.knapsack.priced import Pricing
 from cpomdp_ilp.knapsack.search import Search
 from cpomdp_ilp.solving.audit import audit
 from cpomdp_ilp.solving.mip import BYTES_PER_VARIABLE, encode_space, solve_mip
 from cpomdp_ilp.solving.reduce import bound_and_fill, presolve, run_fptas, warm_start
 from cpomdp_ilp.solving.run import Run
-from cpomdp_ilp.solving.space import Space, whole_space
-from cpomdp_ilp.tree.size import merged_size
+from cpomdp_ilp.solving.sketch import sketch
+from cpomdp_ilp.solving.space import Space, merged_space, whole_space
 from cpomdp_ilp.tree.store import Store
 
 # Sizes are in variables, and work in the units of `Outcome.work`: about 1e7 a second.
+_TINY_TREE = 200  # below this, nothing is gained by merging
 _SMALL_TREE = 25_000  # below this, building the tree beats searching it lazily
 _LARGE_TREE = 4_000_000  # above this, it is never built unless the user insists
-_LARGE_MERGED = 3_000_000
 _SMALL_ILP = 30_000  # above this, HiGHS seldom beats the tree search
-_FIRST_TRY = 2e5
-_SECOND_TRY = 3e6
-_WORTH_MERGING = 3  # the least factor by which merging must shrink a tree
+_WIDE_PLAN = 10_000  # above this many histories in a plan, a lazy search is slow to start
+_FIRST_TRY, _LONG_TRY = 2e5, 5e6
 
 
 def follow_route(run: Run) -> None:
@@ -37,17 +35,14 @@ def follow_route(run: Run) -> None:
 def hand_over(run: Run, space: Space, name: str, encoding: Encoding | None = None) -> None:
     """Give `space` to a MIP solver, with a start if one is wanted, and audit the answer."""
     if run.settings.warm_start:
+        before = run.incumbent.value
         warm_start(run, space)
-        if run.settings.presolve and run.incumbent.candidates[-1:] and not run.incumbent.is_settled:
+        if run.settings.presolve and run.incumbent.value > before:
             space = presolve(run, space) or space
     if run.settings.presolve and run.incumbent.is_settled:
         return
     solve_mip(run, space, encoding or encode_space(run, space), name)
-    audit(
-        run,
-        lambda best: replace(space, task=replace(space.task, incumbent=best)).root(),
-        space.rest,
-    )
+    audit(run, space)
 
 
 def _by_fptas(run: Run) -> None:
@@ -69,42 +64,55 @@ def _by_solver(run: Run, name: str) -> None:
     if not run.settings.presolve:
         hand_over(run, whole_space(run, merge, BYTES_PER_VARIABLE), name)
         return
-    if not merge and not _can_build(run):
-        merge = merging_pays(run)
-        if not merge:
-            run.notes.append(
-                f"the tree is too large to build for {name}, so it was searched lazily"
-            )
-            _by_search(run)
-            return
+    whole = whole_space(run, merge) if merge or _can_build(run) else merged_space(run)
+    if whole is None:
+        run.notes.append(f"the tree is too large to build for {name}, so it was searched lazily")
+        _by_search(run)
+        return
+    if whole.tree.is_merged and not merge:
         run.notes.append("the tree is too large to build, so equal histories were merged")
-    space = presolve(run, whole_space(run, merge))
+    space = presolve(run, whole)
     if space and not run.incumbent.is_settled:
         hand_over(run, space, name)
 
 
 def _by_search(run: Run) -> None:
     """Try the cheapest form of the tree first, and move on to the next when it stalls."""
-    space, search = None, None
-    if run.settings.formulation != "compact":
-        if run.size.num_variables <= _SMALL_TREE and _can_build(run):
+    space = _first_form(run)
+    search = _Searching(run, space)
+    if search.settles(_FIRST_TRY if space else min(run.size.num_variables + _FIRST_TRY, _LONG_TRY)):
+        return
+    if not (space and space.tree.is_merged):
+        if merged := merged_space(run):
+            space, search = merged, _Searching(run, merged)
+        elif space is None and _can_build(run):
             space = whole_space(run, merge=False)
-        search = _Searching(run, space)
-        if search.settles(_FIRST_TRY if space or _is_repetitive(run) else _SECOND_TRY):
-            return
-    if search is None or merging_pays(run):
-        space = whole_space(run, merge=True)
-        search = _Searching(run, space)
-    elif space is None and _can_build(run):
-        if search.settles(run.size.num_variables):
-            return
-        space = whole_space(run, merge=False)
-        search = _Searching(run, space)
-    if search.settles(_SECOND_TRY):
+            search = _Searching(run, space)
+    if search.settles(_LONG_TRY):
         return
     if run.settings.backend == "auto" and space and _highs_settles(run, space):
         return
     search.settles(math.inf)
+
+
+def _first_form(run: Run) -> Space | None:
+    """The tree to search first, or None to search lazily."""
+    size = run.size
+    if run.settings.formulation == "compact":
+        return whole_space(run, merge=True)
+    if size.plan_size > _WIDE_PLAN:
+        sketch(run)
+    most = max(_SMALL_TREE, 20 * size.plan_size)
+    if size.num_variables > _TINY_TREE and (merged := merged_space(run, most)):
+        return merged
+    if size.num_variables <= _SMALL_TREE and _can_build(run):
+        return whole_space(run, merge=False)
+    if run.problem.full_horizon and not run.incumbent.is_settled:
+        # The best plan may be far narrower than the average, so only a hopeless case is refused.
+        what = f"a search among plans of {size.plan_size:.2g} histories"
+        if not run.limits.fits(size.plan_size):
+            run.limits.check_memory(200 * size.plan_size, what)
+    return None
 
 
 def _highs_settles(run: Run, space: Space) -> bool:
@@ -122,13 +130,13 @@ class _Searching:
     """A search of a tree in memory or, given none, a lazy one."""
 
     def __init__(self, run: Run, space: Space | None) -> None:
-        self._run = run
-        self._store = None if space else Store(run.dynamics, run.limits)
+        self._run, self._store = run, None
         if space:
-            root = space.root()
-        elif self._store:
-            root = Priced.root(self._store, run.capacity, run.incumbent, run.limits)
-        self._search = Search(root, run.incumbent, run.limits)
+            self._search = Search(space.root(), run.incumbent, run.limits)
+        else:
+            self._store = run.shared.store = run.shared.store or Store(run.dynamics)
+            pricing = Pricing(self._store, run.capacity, run.incumbent, run.limits)
+            self._search = Search(pricing.root(), run.incumbent, run.limits)
 
     def settles(self, max_work: float) -> bool:
         run, before = self._run, self._search.num_examined
@@ -139,23 +147,8 @@ class _Searching:
             run.stats.num_subproblems += self._search.num_examined - before
             if self._store:
                 run.stats.num_variables_left = self._store.num_options - 1
-        return run.incumbent.is_settled or (self._search.is_exhausted and run.is_settled)
+        return run.is_settled if self._search.is_exhausted else run.incumbent.is_settled
 
 
 def _can_build(run: Run) -> bool:
     return run.size.num_variables <= _LARGE_TREE and run.limits.fits(2 * run.size.num_bytes)
-
-
-def _is_repetitive(run: Run) -> bool:
-    return run.size.repetition >= 1.5
-
-
-def merging_pays(run: Run) -> bool:
-    most = min(run.size.num_variables / _WORTH_MERGING, _LARGE_MERGED, run.limits.gigabytes * 1e6)
-    with run.stage("build"):
-        try:
-            return (
-                _is_repetitive(run) and merged_size(run.dynamics, run.limits, int(most)) is not None
-            )
-        except TooLargeError:
-            return False

@@ -19,6 +19,7 @@ from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.solving.progress import Listener
 from cpomdp_ilp.solving.result import ROUNDING, Limit, Progress, Stats
 from cpomdp_ilp.solving.settings import Settings
+from cpomdp_ilp.solving.shared import Shared
 from cpomdp_ilp.tree.dynamics import Dynamics, dynamics_of
 from cpomdp_ilp.tree.size import Size, estimate_size
 
@@ -35,16 +36,22 @@ class Run:
     """
 
     def __init__(
-        self, problem: Problem, settings: Settings, limits: Limits, listener: Listener | None = None
+        self,
+        problem: Problem,
+        settings: Settings,
+        limits: Limits,
+        listener: Listener | None = None,
+        shared: Shared | None = None,
     ) -> None:
         self.problem, self.settings, self.limits = problem, settings, limits
+        self.shared = shared or Shared()
         self.sign = -1.0 if problem.model.minimize else 1.0
         self.capacity = np.array(problem.bounds, np.float64) * (1 + FIT_TOLERANCE - _SAFETY)
         self.rounding = ROUNDING * problem._reward_scale
         self.incumbent: Incumbent[PlanGraph] = Incumbent(
             settings.gap, problem._reward_scale, self.record
         )
-        self.claim, self.claimant = math.inf, ""
+        self.claim, self.claimant, self.overruled = math.inf, "", False
         self.limit: Limit | None = None
         self.may_do_nothing = not problem.full_horizon
         self.stats = Stats()
@@ -57,7 +64,8 @@ class Run:
     @cached_property
     def dynamics(self) -> Dynamics:
         with self.stage("build"):
-            dynamics = dynamics_of(self.problem, self.limits)
+            dynamics = self.shared.dynamics or dynamics_of(self.problem, self.limits)
+        self.shared.dynamics = dynamics
         steps = dynamics.payoff[..., 0].max(axis=(1, 2))
         self.incumbent.prove(float(np.maximum(steps, 0).sum()) * (1 + 1e-12), "rewards")
         return dynamics
@@ -66,7 +74,7 @@ class Run:
     def size(self) -> Size:
         dynamics = self.dynamics
         with self.stage("build"):
-            size = estimate_size(dynamics, self.limits)
+            size = self.shared.size = self.shared.size or estimate_size(dynamics, self.limits)
         self.stats.num_variables = round(size.num_variables)
         return size
 

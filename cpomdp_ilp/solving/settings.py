@@ -1,5 +1,6 @@
 """The checked arguments of a solve."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -42,9 +43,8 @@ class Settings:
         if self.formulation not in FORMULATIONS:
             raise CpomdpError(unknown("formulation", self.formulation, FORMULATIONS))
         checks.number("gap", self.gap, 0)
-        if not 0 < checks.number("epsilon", self.epsilon) < 1:
-            raise CpomdpError(f"epsilon must lie strictly between 0 and 1, not {self.epsilon!r}")
-        if self.time_limit not in (None, float("inf")):
+        checks.fraction("epsilon", self.epsilon)
+        if self.time_limit not in (None, math.inf):
             checks.number("time_limit", self.time_limit, 0)
         checks.number("memory_limit (in GB)", self.memory_limit, 1e-6)
         checks.whole("threads", self.threads, 1, 1024)
@@ -59,6 +59,10 @@ class Settings:
             raise CpomdpError(
                 f"options go to a MIP solver, and {self.backend!r} is none; name one as the backend"
             )
+
+    @property
+    def seconds(self) -> float:
+        return math.inf if self.time_limit is None else self.time_limit
 
     @property
     def solver(self) -> str | None:

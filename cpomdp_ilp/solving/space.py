@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cpomdp_ilp._util.arrays import Bools, Floats
+from cpomdp_ilp.errors import TooLargeError
 from cpomdp_ilp.knapsack.counted import Counted
 from cpomdp_ilp.knapsack.explicit import Explicit, Task
 from cpomdp_ilp.knapsack.restrict import Mapping, restrict
@@ -14,6 +15,10 @@ from cpomdp_ilp.solving.run import Run
 from cpomdp_ilp.tree.expand import expand
 from cpomdp_ilp.tree.plans import to_counts, to_graph
 from cpomdp_ilp.tree.tree import Histories, Tree
+
+_LARGE_MERGED = 3_000_000
+_REPETITIVE = 1.5  # histories for each distinct belief, near the root
+_WORTH_MERGING = 3  # the least factor by which merging must shrink a tree
 
 
 @dataclass(frozen=True)
@@ -65,9 +70,23 @@ class Space:
         return values if self.mapping is None else values[self.mapping.originals()]
 
 
+def merged_space(run: Run, most: float = np.inf) -> Space | None:
+    """The merged tree, if merging shrinks it severalfold and leaves at most `most` options."""
+    if run.size.repetition < _REPETITIVE:
+        return None
+    most = min(
+        most, _LARGE_MERGED, run.size.num_variables / _WORTH_MERGING, run.limits.gigabytes * 1e6
+    )
+    try:
+        histories = _expanded(run, True, most)
+    except TooLargeError:
+        return None
+    run.stats.num_variables_left = histories.num_variables
+    return Space.of(run, histories)
+
+
 def whole_space(run: Run, merge: bool, bytes_per_variable: float = 0.0) -> Space:
     """Expand the whole tree, unless it and the work to be done on it would not fit in memory."""
-    dynamics = run.dynamics
     if not merge:
         size = run.size
         run.limits.check_memory(
@@ -75,10 +94,17 @@ def whole_space(run: Run, merge: bool, bytes_per_variable: float = 0.0) -> Space
             f"a tree of {size.num_variables:.3g} variables",
             "lower the horizon, solve with backend='auto', try formulation='compact'",
         )
-    with run.stage("build"):
-        histories = expand(dynamics, run.limits, merge)
+    histories = _expanded(run, merge)
     left = run.stats.num_variables_left = histories.num_variables
     run.limits.check_memory(left * bytes_per_variable, f"an ILP of {left:,} variables")
     if not merge or run.stats.num_variables == 0:
         run.stats.num_variables = left
     return Space.of(run, histories)
+
+
+def _expanded(run: Run, merge: bool, most: float = np.inf) -> Histories:
+    dynamics, trees = run.dynamics, run.shared.trees
+    if merge not in trees:
+        with run.stage("build"):
+            trees[merge] = expand(dynamics, run.limits, merge, most)
+    return trees[merge]

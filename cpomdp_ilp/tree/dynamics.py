@@ -13,7 +13,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpomdp_ilp._util.arrays import Bools2, Floats, Floats2, Floats4, Ints, gather, offsets
+from cpomdp_ilp._util.arrays import (
+    Bools,
+    Bools2,
+    Floats,
+    Floats2,
+    Floats4,
+    Ints,
+    distinct,
+    gather,
+    offsets,
+)
 from cpomdp_ilp._util.limits import Limits
 from cpomdp_ilp.model.constraints import Penalty, Risk
 from cpomdp_ilp.model.graph import UNSEEN
@@ -38,6 +48,7 @@ class Dynamics(NamedTuple):
     sights: Rows  # row s' * A + a holds o
     payoff: Floats4  # [t, s, a]: the discounted reward, to be maximised, then each usage
     allowed: Bools2  # [s, a]
+    in_belief: Bools  # [s]: whether its layer is part of the belief
     reached: Ints  # [t]: only the first reached[t] states can occur at step t
     roots: Rows  # the unnormalised beliefs before the first action
     root_seen: Ints  # the initial observation of each
@@ -81,6 +92,7 @@ def dynamics_of(problem: Problem, limits: Limits) -> Dynamics:
         sights,
         _payoffs(problem, states, layers),
         np.repeat(model._available[states], L, axis=0),
+        np.tile(np.arange(L) < layers.in_belief, len(states)),
         reached * L,
         roots,
         root_seen,
@@ -127,7 +139,7 @@ def _reachable(model: POMDP, horizon: int) -> tuple[Ints, Ints]:
     while len(fronts) < horizon and len(fronts[-1]) and not known.all():
         _, entry = gather(model._moves.indptr, (action_rows + fronts[-1]).ravel())
         found = model._moves.indices[entry]
-        fronts.append(np.unique(found[~known[found]]).astype(np.int64))
+        fronts.append(distinct(found[~known[found]]))
         known[fronts[-1]] = True
     sizes = [len(front) for front in fronts] + [0] * (horizon - len(fronts))
     return np.concatenate(fronts), np.cumsum(sizes)

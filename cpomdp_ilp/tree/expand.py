@@ -16,11 +16,14 @@ from cpomdp_ilp.tree.tree import Histories, Tree
 _MAX_COUNT = 2.0**50
 
 
-def expand(dynamics: Dynamics, limits: Limits, merge: bool = False) -> Histories:
+def expand(
+    dynamics: Dynamics, limits: Limits, merge: bool = False, most: float = np.inf
+) -> Histories:
     """The tree of all histories of positive probability.
 
     With `merge`, histories of one depth whose unnormalised beliefs and safe masses are equal
-    share a node, and the unmerged tree is never built.
+    share a node, and the unmerged tree is never built. A tree that is heading for over `most`
+    options is given up as too large.
     """
     horizon, num_actions = len(dynamics.reached), dynamics.allowed.shape[1]
     beliefs = dynamics.roots
@@ -34,6 +37,9 @@ def expand(dynamics: Dynamics, limits: Limits, merge: bool = False) -> Histories
         width = len(beliefs.start) - 1
         num_nodes += width
         num_options += width * num_actions
+        # Levels seldom shrink, so the present one stands in for those to come.
+        if num_options + width * num_actions * (horizon - 1 - step) > most:
+            raise TooLargeError(f"the tree has over {most:,.0f} options; lower the horizon")
         used = num_options * bytes_per_option(dynamics) + 16 * len(beliefs.index)
         limits.check_memory(used, f"the first {step + 1} steps of the tree")
         options = options_at(dynamics, beliefs, step, limits)

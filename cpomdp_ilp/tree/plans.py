@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpomdp_ilp._util.arrays import Floats, Ints, find, gather, offsets
+from cpomdp_ilp._util.arrays import Floats, Ints, distinct, find, gather, offsets
 from cpomdp_ilp.model.graph import STOP, PlanGraph
 from cpomdp_ilp.tree.tree import Histories
 
@@ -32,7 +32,7 @@ def to_graph(histories: Histories, counts: Floats, width: int) -> PlanGraph:
         by_landing = np.argsort(level.landing)
         edge = by_landing[np.searchsorted(level.landing[by_landing], cuts[-1], "right") - 1]
         inherited = level.start[level.source[edge]] + cuts[-1] - level.landing[edge]
-        cuts.append(np.union1d(level.start[:-1], inherited))
+        cuts.append(distinct(level.start[:-1], inherited))
     cuts = [*reversed(cuts), np.zeros(0, np.int64)]
 
     actions, edges = [], []
@@ -92,7 +92,7 @@ def _levels(histories: Histories, counts: Floats) -> list[_Level]:
         landing[order] = offsets(taken[source[order]])[:-1]
         edge_start = offsets(tree.child_start[options + 1] - tree.child_start[options])
         levels.append(_Level(options, offsets(taken), edge_start, edges, source, landing))
-        _, following = gather(tree.option_start, np.unique(tree.child[edges]))
+        _, following = gather(tree.option_start, distinct(tree.child[edges]))
         options = following[counts[following] > 0]
     return levels
 

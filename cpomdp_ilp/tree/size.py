@@ -21,8 +21,9 @@ class Size:
     """Figures that are exact while a level is small, and scaled from a sample after that."""
 
     variables: tuple[float, ...]  # at each step
+    plan_size: float  # the histories in a plan that acts at random
     num_bytes: float
-    is_exact: bool
+    exact_steps: int
     repetition: (
         float  # the most histories for each distinct belief, on the levels that were not sampled
     )
@@ -35,8 +36,9 @@ class Size:
 def estimate_size(dynamics: Dynamics, limits: Limits, sample: int = _SAMPLE) -> Size:
     """Expand at most `sample` histories of each level, and scale up."""
     beliefs = dynamics.roots
-    horizon = len(dynamics.reached)
+    horizon, num_actions = len(dynamics.reached), dynamics.allowed.shape[1]
     weight, entries, repetition, variables = 1.0, 0.0, 1.0, []
+    exact_steps = 0
     for step in range(horizon):
         num_nodes = len(beliefs.start) - 1
         entries = max(entries, weight * len(beliefs.index))
@@ -48,29 +50,15 @@ def estimate_size(dynamics: Dynamics, limits: Limits, sample: int = _SAMPLE) -> 
             spread = np.arange(1, sample + 1) * 0.6180339887498949 % 1
             beliefs = take(beliefs, (spread * num_nodes).astype(np.int64))
             weight = min(weight * num_nodes / sample, _HUGE)
+        exact_steps += weight == 1
         options = options_at(dynamics, beliefs, step, limits)
-        variables.append(weight * np.count_nonzero(options.action >= 0))
+        variables.append(weight * int(np.count_nonzero(options.action >= 0)))
         if step < horizon - 1:
             beliefs = children_of(dynamics, beliefs, options, limits).beliefs
     num_bytes = sum(variables) * bytes_per_option(dynamics) + 32 * entries
-    return Size(tuple(variables), num_bytes, weight == 1, repetition)
+    logs = np.log(np.maximum(variables, 1e-300)) - np.log(num_actions) * np.arange(1, horizon + 1)
+    return Size(tuple(variables), float(np.exp(logs).sum()), num_bytes, exact_steps, repetition)
 
 
 def bytes_per_option(dynamics: Dynamics) -> int:
     return _BYTES_PER_OPTION + _BYTES_PER_CONSTRAINT * (len(dynamics.start_payoff) - 1)
-
-
-def merged_size(dynamics: Dynamics, limits: Limits, most: int) -> int | None:
-    """The number of options once equal histories are merged, or None if it passes `most`."""
-    beliefs, total = dynamics.roots, 0
-    horizon, num_actions = len(dynamics.reached), dynamics.allowed.shape[1]
-    for step in range(horizon):
-        total += (len(beliefs.start) - 1) * num_actions
-        # Levels seldom shrink, so the present one stands in for those to come.
-        if total + (len(beliefs.start) - 1) * num_actions * (horizon - 1 - step) > most:
-            return None
-        if step < horizon - 1:
-            options = options_at(dynamics, beliefs, step, limits)
-            beliefs = children_of(dynamics, beliefs, options, limits).beliefs
-            beliefs = take(beliefs, equal_beliefs(beliefs, len(dynamics.allowed))[0])
-    return total

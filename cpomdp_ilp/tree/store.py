@@ -58,9 +58,8 @@ def stack_for(dynamics: Dynamics, limits: Limits) -> Stack:
 class Store:
     """The part of a problem's tree that a search has needed so far."""
 
-    def __init__(self, dynamics: Dynamics, limits: Limits) -> None:
+    def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics = dynamics
-        self._limits = limits
         num_nodes = 1 + len(dynamics.root_seen)
         option = np.full((num_nodes, dynamics.allowed.shape[1] + 1), -1)
         option[0, 0] = 0
@@ -77,23 +76,21 @@ class Store:
     def num_options(self) -> int:
         return int(self.arrays.used[1])
 
-    def add(self, plan: Ints) -> bool:
+    def add(self, plan: Ints, limits: Limits) -> bool:
         """Store a plan in the form that `best_plan` gives. Says whether any of it was new."""
         before = self.num_options
-        self._reserve(len(plan))
-        stack = stack_for(self.dynamics, self._limits)
+        self._reserve(len(plan), limits)
+        stack = stack_for(self.dynamics, limits)
         stride = 1 + _ENTRIES_PER_CALL // self.dynamics.max_entries
         step = 0
         for first in range(0, len(plan), stride):
-            self._limits.check_time()
+            limits.check_time()
             step = _graft(self.dynamics, self.arrays, stack, plan[first : first + stride], step)
-        if self.num_options > before:
-            self._snapshot = None
         return self.num_options > before
 
     def snapshot(self) -> tuple[Histories, Ints]:
         """What is stored, as a tree with the same nodes, and the flat slot of each option."""
-        if self._snapshot is None:
+        if self._snapshot is None or len(self._snapshot[1]) < self.num_options:
             stored = self.arrays
             table = stored.option[: stored.used[0]]
             slot = np.flatnonzero(table >= 0)
@@ -111,7 +108,7 @@ class Store:
             self._snapshot = Histories(tree, action, stored.seen[child]), slot
         return self._snapshot
 
-    def _reserve(self, extra: int) -> None:
+    def _reserve(self, extra: int, limits: Limits) -> None:
         old = self.arrays
         needed = int(old.used.max()) + extra
         if needed <= len(old.payoff):
@@ -119,7 +116,7 @@ class Store:
         room = needed + needed // 2
         # A snapshot, and the search's work on it, take about three times as much again.
         row_bytes = 8 * (old.option.shape[1] + 2) + 32 * (old.payoff.shape[1] + 3)
-        self._limits.check_memory(float(room) * row_bytes, "the searched part of the tree")
+        limits.check_memory(float(room) * row_bytes, "the searched part of the tree")
 
         def grown(array: np.ndarray, size: int, blank: int) -> np.ndarray:
             larger = np.full((size, *array.shape[1:]), blank, array.dtype)

@@ -1,0 +1,4 @@
+from cpomdp_ilp.cli import main
+
+if __name__ == "__main__":
+    main()

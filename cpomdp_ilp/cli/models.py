@@ -1,0 +1,80 @@
+"""The command `info`."""
+
+from collections.abc import Hashable, Sequence
+from contextlib import suppress
+from typing import Any
+
+from cpomdp_ilp._util.limits import Limits, OutOfTime
+from cpomdp_ilp._util.text import printable
+from cpomdp_ilp.cli import options
+from cpomdp_ilp.cli.sources import ProblemOptions, Source, read_source
+from cpomdp_ilp.errors import TooLargeError
+from cpomdp_ilp.model.problem import Problem
+from cpomdp_ilp.tree.dynamics import dynamics_of
+from cpomdp_ilp.tree.size import estimate_size
+
+_DEFAULT_HORIZON = 8
+_SECONDS = 10
+_SAMPLE, _ENTRIES = 2000, 2e7
+_KINDS = ("states", "actions", "observations")
+
+
+def info(source: Source, given: ProblemOptions, as_json: options.AsJson = False) -> None:
+    """Check a model, and show its sizes, its names, and the ILP's size by horizon."""
+    problem = given.apply(read_source(source, given.horizon), _DEFAULT_HORIZON)
+    model, sizes = problem.model, _ilp_sizes(problem)
+    if as_json:
+        options.print_json(
+            {"version": 1, "discount": model.discount, "minimize": model.minimize}
+            | {kind: list(getattr(model, kind)) for kind in _KINDS}
+            | {"variables": model.variables, "full_horizon": problem.full_horizon, "ilp": sizes}
+            | {"constraints": dict(zip(problem.constraint_names, problem.bounds, strict=True))}
+        )
+        return
+    start = [model.states[s] for s in model.initial_belief.nonzero()[0]]
+    rows = [(kind, _listing(getattr(model, kind))) for kind in _KINDS]
+    rows += [(f"variable {name}", _listing(values)) for name, values in model.variables.items()]
+    rows.append(
+        ("start in", _listing(start) + ("; observed first" if model.initial_observation else ""))
+    )
+    rows.append(("discount", f"{model.discount:g}"))
+    span = f"{problem._rewards.min():g} to {problem._rewards.max():g}"
+    rows.append(("costs" if model.minimize else "rewards", span))
+    rows.append(("plans", "full horizon" if problem.full_horizon else "may stop"))
+    rows += [
+        (name, f"at most {b:g}")
+        for name, b in zip(problem.constraint_names, problem.bounds, strict=True)
+    ]
+    print("\n".join(f"{printable(label):<14} {printable(text)}" for label, text in rows))
+    print("\nhorizon  variables of the ILP")
+    for size in sizes:
+        count = f"{size['variables']:,}" if size["exact"] else f"about {size['variables']:.3g}"
+        print(f"{size['horizon']:>7}  {count}")
+
+
+def _ilp_sizes(problem: Problem) -> list[dict[str, Any]]:
+    """As many horizons as a few seconds allow."""
+    limits, sizes = Limits(_SECONDS), []
+    for horizon in dict.fromkeys([min(2, problem.horizon), problem.horizon]):
+        with suppress(OutOfTime, TooLargeError):
+            dynamics = dynamics_of(Problem(problem.model, horizon), limits)
+            per_history = dynamics.max_entries * problem.model.num_actions
+            size = estimate_size(
+                dynamics, limits, int(min(max(_ENTRIES / per_history, 16), _SAMPLE))
+            )
+            sizes = [
+                {
+                    "horizon": h,
+                    "variables": round(sum(size.variables[:h])),
+                    "exact": h <= size.exact_steps,
+                }
+                for h in range(1, horizon + 1)
+            ]
+    return sizes
+
+
+def _listing(names: Sequence[Hashable]) -> str:
+    if isinstance(names, range):
+        return f"{len(names):,} (unnamed)"
+    shown = ", ".join(map(str, names[: 3 if len(str(names[0])) > 20 else 10]))
+    return f"{len(names):,}: {shown}{', ...' if not shown.endswith(str(names[-1])) else ''}"

@@ -1,0 +1,70 @@
+"""Options that several commands share."""
+
+import json
+import os
+import sys
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from cpomdp_ilp._util.limits import DEFAULT_MEMORY_GB
+from cpomdp_ilp.cli.words import pairs
+from cpomdp_ilp.errors import CpomdpError
+
+AsJson = Annotated[bool, Option("--json", help="Print one JSON object.")]
+MemoryLimit = Annotated[float, Option(help="Gigabytes.")]
+Formulation = Annotated[str, Option(help="paper, tight or compact.")]
+Depth = Annotated[int, Option(min=1, help="How many steps of the plan to show.")]
+ShowProgress = Annotated[
+    bool | None,
+    Option(
+        "--progress/--quiet",
+        help="Show progress. The default is to do so on a terminal.",
+        show_default=False,
+    ),
+]
+
+
+@dataclass
+class LimitOptions:
+    gap: Annotated[float, Option(help="The relative gap to prove.")] = 1e-4
+    time_limit: Annotated[float | None, Option(help="Seconds for each solve.")] = None
+    memory_limit: MemoryLimit = DEFAULT_MEMORY_GB
+    threads: Annotated[int, Option(help="For a MIP solver.")] = 1
+    seed: Annotated[int, Option(help="For a MIP solver, and for sampling.")] = 0
+
+    def settings(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+@dataclass
+class MethodOptions:
+    backend: Annotated[str, Option(help="auto, tree, fptas, highs, cbc, cpsat or pulp.")] = "auto"
+    formulation: Formulation = "tight"
+    epsilon: Annotated[float, Option(help="The accuracy of the FPTAS.")] = 0.05
+    presolve: Annotated[bool, Option(help="Shrink the ILP before a solver gets it.")] = True
+    warm_start: Annotated[bool, Option(help="Give a solver a plan to start from.")] = True
+    option: Annotated[list[str] | None, Option(help="name=value, for the MIP solver itself.")] = (
+        None
+    )
+
+    def settings(self) -> dict[str, Any]:
+        settings = asdict(self)
+        return {"options": pairs(settings.pop("option") or []), **settings}
+
+
+def wants_progress(asked: bool | None) -> bool:
+    return sys.stderr.isatty() if asked is None else asked
+
+
+def print_json(content: object) -> None:
+    print(json.dumps(content, allow_nan=False))
+
+
+def check_folders(*paths: Path | None) -> None:
+    """Refuse an output that cannot be written before the work is done, and not after."""
+    for path in filter(None, paths):
+        if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+            raise CpomdpError(f"cannot write {path}; name a file in an existing, writable folder")

@@ -1,0 +1,62 @@
+"""The commands `solve` and `export`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Exit, Option
+
+import cpomdp_ilp as ci
+from cpomdp_ilp._util.limits import DEFAULT_MEMORY_GB
+from cpomdp_ilp._util.text import printable
+from cpomdp_ilp.build import writer_for
+from cpomdp_ilp.cli import options
+from cpomdp_ilp.cli.sources import ProblemOptions, Source
+
+
+def solve(
+    source: Source,
+    given: ProblemOptions,
+    method: options.MethodOptions,
+    limits: options.LimitOptions,
+    save: Annotated[Path | None, Option(help="Write the policy to this JSON file.")] = None,
+    depth: options.Depth = 3,
+    as_json: options.AsJson = False,
+    progress: options.ShowProgress = None,
+) -> None:
+    """Find the best plan that keeps every bound. Ctrl-C gives the best one so far."""
+    options.check_folders(save)
+    settings = method.settings() | limits.settings()
+    result = ci.solve(given.load(source), progress=options.wants_progress(progress), **settings)
+    if as_json:
+        options.print_json(result.to_dict())
+    else:
+        print(result)
+    if not result.has_plan:
+        raise Exit(1)
+    if not as_json:
+        print(f"\n{result.policy.to_text(depth, max_lines=30)}")
+    if save:
+        ci.save_policy(result.policy, save)
+
+
+def export(
+    source: Source,
+    output: Annotated[Path, Option("--output", "-o", help="An .lp or .mps file.")],
+    given: ProblemOptions,
+    formulation: options.Formulation = "tight",
+    presolve: Annotated[bool, Option(help="Leave out what cannot be in an optimal plan.")] = False,
+    map_path: Annotated[
+        Path | None, Option("--map", help="Write each variable's history to this CSV file.")
+    ] = None,
+    memory_limit: options.MemoryLimit = DEFAULT_MEMORY_GB,
+) -> None:
+    """Write the ILP for any other solver."""
+    writer_for(output)
+    options.check_folders(output, map_path)
+    problem = given.load(source)
+    ilp = ci.build_ilp(problem, formulation, presolve=presolve, memory_limit=memory_limit)
+    ilp.write(output, map_path)
+    reach = "full horizon" if problem.full_horizon else "the plan may stop"
+    print(
+        f"{printable(output)}: {ilp.num_variables:,} variables, {ilp.num_rows:,} rows ({formulation}, {reach})"
+    )

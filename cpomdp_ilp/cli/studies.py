@@ -1,0 +1,180 @@
+"""The commands `compare` and `frontier`."""
+
+import multiprocessing
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from typer import Argument, Exit, Option
+
+import cpomdp_ilp as ci
+from cpomdp_ilp.cli import options
+from cpomdp_ilp.cli.sources import SOURCE_HELP, ProblemOptions, Source
+from cpomdp_ilp.cli.words import items, numbers, pairs
+from cpomdp_ilp.errors import CpomdpError, missing_extra
+from cpomdp_ilp.plots.figures import check_picture
+from cpomdp_ilp.studies.table import Table
+
+_CONNECT_SECONDS = 10
+
+
+class Switch(StrEnum):
+    off = "off"
+    on = "on"
+    both = "both"
+
+    def values(self) -> list[bool]:
+        return {"off": [False], "on": [True], "both": [False, True]}[self]
+
+
+@dataclass
+class StudyOptions:
+    jobs: Annotated[int, Option(min=1, help="How many local processes to use.")] = 1
+    scheduler: Annotated[str | None, Option(help="The address of a Dask scheduler.")] = None
+    checkpoint: Annotated[
+        Path | None, Option(help="Keep finished rows here, and skip those already in it.")
+    ] = None
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="A .csv or .json file for the rows.")
+    ] = None
+    as_json: options.AsJson = False
+    progress: options.ShowProgress = None
+
+    @contextmanager
+    def running(self, *pictures: Path | None) -> Iterator[dict[str, Any]]:
+        """Check the outputs, and give the arguments that say where and how the jobs run."""
+        options.check_folders(self.output, self.checkpoint, *pictures)
+        for picture in filter(None, pictures):
+            check_picture(picture)
+        if self.output and self.output.suffix.lower() not in (".csv", ".json"):
+            raise CpomdpError(
+                f"cannot tell a format from {self.output}; end the name in .csv or .json"
+            )
+        if self.output and self.checkpoint and self.output.resolve() == self.checkpoint.resolve():
+            raise CpomdpError("the output would overwrite the checkpoint; give each its own file")
+        with ExitStack() as stack:
+            executor = self._executor()
+            yield {
+                "executor": executor and stack.enter_context(executor),
+                "checkpoint": self.checkpoint,
+                "progress": _bar(stack) if options.wants_progress(self.progress) else None,
+            }
+
+    def deliver(self, table: Table[Any]) -> None:
+        if self.as_json:
+            options.print_json(table.to_dict())
+        else:
+            print(table)
+        if self.output:
+            (table.to_csv if self.output.suffix.lower() == ".csv" else table.to_json)(self.output)
+
+    def _executor(self) -> Any:
+        if self.scheduler is None:
+            if self.jobs == 1:
+                return None
+            ci.warm_up()  # or else every process would compile the kernels
+            return ProcessPoolExecutor(self.jobs, multiprocessing.get_context("spawn"))
+        if self.jobs > 1:
+            raise CpomdpError("give --jobs or --scheduler, not both")
+        try:
+            from distributed import Client
+        except ImportError:
+            raise missing_extra("--scheduler", "cluster") from None
+        try:
+            return Client(self.scheduler, timeout=_CONNECT_SECONDS)
+        except (OSError, ValueError) as error:
+            raise CpomdpError(
+                f"cannot reach a Dask scheduler at {self.scheduler} ({error}); start one with 'dask scheduler'"
+            ) from None
+
+
+def compare(
+    sources: Annotated[list[str], Argument(help=SOURCE_HELP, show_default=False)],
+    given: ProblemOptions,
+    limits: options.LimitOptions,
+    study: StudyOptions,
+    backends: Annotated[str, Option(help="With commas.")] = "highs,cbc,cpsat,fptas",
+    formulation: Annotated[str, Option(help="One or more of paper, tight, compact.")] = "tight",
+    epsilon: Annotated[str, Option(help="One or more accuracies for the FPTAS.")] = "0.05",
+    presolve: Annotated[Switch, Option(help="Shrink the ILP first.")] = Switch.off,
+    warm_start: Annotated[Switch, Option(help="Give solvers a start.")] = Switch.off,
+    option: Annotated[
+        list[str] | None, Option(help="backend.name=value, for a MIP solver itself.")
+    ] = None,
+    plot: Annotated[
+        Path | None, Option(help="Draw incumbent and bound over time, for the first instance.")
+    ] = None,
+    profile: Annotated[Path | None, Option(help="Draw a performance profile.")] = None,
+) -> None:
+    """Run several solvers on the same instances."""
+    problems = {source: given.load(source) for source in sources}
+    native: dict[str, dict[str, Any]] = {}
+    for key, value in pairs(option or []).items():
+        backend, _, name = key.partition(".")
+        native.setdefault(backend, {})[name] = value
+    with study.running(plot, profile) as arrangements:
+        comparison = ci.compare(
+            problems,
+            items(backends),
+            formulation=items(formulation),
+            epsilon=numbers("--epsilon", epsilon),
+            presolve=presolve.values(),
+            warm_start=warm_start.values(),
+            options=native,
+            **arrangements | limits.settings(),
+        )
+    study.deliver(comparison)
+    if plot:
+        ci.plots.plot_progress(comparison, plot)
+    if profile:
+        ci.plots.plot_profile(comparison, profile)
+    raise Exit(all(row.value is None for row in comparison))
+
+
+def frontier(
+    source: Source,
+    given: ProblemOptions,
+    method: options.MethodOptions,
+    limits: options.LimitOptions,
+    study: StudyOptions,
+    bounds: Annotated[
+        str | None, Option(help="With commas, or as low:high. The default is the useful range.")
+    ] = None,
+    points: Annotated[
+        int, Option(min=2, max=10_000, help="How many bounds to spread over a range.")
+    ] = 20,
+    constraint: Annotated[str, Option(help="The name or index of the one that varies.")] = "0",
+    plot: Annotated[Path | None, Option(help="Draw the trade-off.")] = None,
+) -> None:
+    """Show the best value against a constraint's bound."""
+    problem = given.load(
+        source, bound=1.0 if len([*(given.risky or ()), *(given.penalty or ())]) == 1 else None
+    )
+    chosen: Any = points if bounds is None else numbers("--bounds", bounds.replace(":", ","))
+    if bounds and ":" in bounds:
+        if len(chosen) != 2:
+            raise CpomdpError("a range of bounds is low:high; give their number with --points")
+        chosen = np.linspace(chosen[0], chosen[1], points)
+    with study.running(plot) as arrangements:
+        settings = arrangements | method.settings() | limits.settings()
+        curve = ci.frontier(problem, chosen, constraint=constraint, **settings)
+    study.deliver(curve)
+    if plot:
+        ci.plots.plot_frontier(curve, plot)
+    raise Exit(all(point.value is None for point in curve))
+
+
+def _bar(stack: ExitStack) -> Any:
+    from rich.console import Console
+    from rich.progress import Progress
+
+    bar = stack.enter_context(
+        Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
+    )
+    task = bar.add_task("solving")
+    return lambda done, total: bar.update(task, completed=done, total=total)

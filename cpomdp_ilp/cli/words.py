@@ -1,0 +1,41 @@
+"""The small languages of option values: lists, and lists of name=value."""
+
+import json
+from typing import Any
+
+from cpomdp_ilp.errors import CpomdpError
+from cpomdp_ilp.formats.text import as_number
+
+
+def items(text: str) -> list[str]:
+    found = [item.strip() for item in text.split(",") if item.strip()]
+    if not found:
+        raise CpomdpError(f"{text!r} is an empty list; give values separated by commas")
+    return found
+
+
+def pairs(texts: list[str]) -> dict[str, Any]:
+    """Each of `texts` is name=value. A value is a number, true or false where it can be."""
+    found = {}
+    for text in texts:
+        name, equals, value = (part.strip() for part in text.rpartition("="))
+        if not (name and equals) or name in found:
+            raise CpomdpError(f"cannot read {text!r}; write name=value, with each name once")
+        found[name] = _value(value)
+    return found
+
+
+def numbers(option: str, text: str) -> list[float]:
+    found = [as_number(item) for item in items(text)]
+    if None in found:
+        raise CpomdpError(f"{option} takes numbers separated by commas, not {text!r}")
+    return [number for number in found if number is not None]
+
+
+def _value(text: str) -> Any:
+    if text.lower() in ("true", "false"):
+        return json.loads(text.lower())
+    number = as_number(text)
+    if number is None:
+        return text
+    return int(text) if text.lstrip("+-").isdigit() and len(text) < 20 else number

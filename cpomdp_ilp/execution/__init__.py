@@ -1,0 +1,1 @@
+"""Running a plan: in simulation, step by step, and with replanning."""

@@ -1,0 +1,91 @@
+"""Stepping through a plan."""
+
+from collections.abc import Hashable
+
+from cpomdp_ilp._util import checks
+from cpomdp_ilp.errors import CpomdpError, ImpossibleObservationError
+from cpomdp_ilp.model.belief import Belief
+from cpomdp_ilp.model.graph import STOP, UNSEEN
+from cpomdp_ilp.model.policy import Policy
+from cpomdp_ilp.model.tables import Table
+
+
+class Runner:
+    """Gives the action, takes the observation, and keeps the belief.
+
+    If the model has an initial observation, `observe` it before the first action.
+    """
+
+    def __init__(self, policy: Policy) -> None:
+        checks.instance("policy", policy, Policy)
+        self.policy, self.problem = policy, policy.problem
+        self._belief = Belief.start(policy.problem)
+        self._node = 0 if policy.problem.model._first_sight is not None else self._first_node()
+
+    @property
+    def step(self) -> int:
+        """How many actions have been taken."""
+        return self._belief.step
+
+    @property
+    def done(self) -> bool:
+        """Whether the plan has stopped or ended."""
+        return self._node == STOP
+
+    @property
+    def needs_observation(self) -> bool:
+        """Whether the initial observation is still to come."""
+        return self._node == 0
+
+    @property
+    def action(self) -> Hashable | None:
+        """The action to take now, or None once the plan is done."""
+        if self.needs_observation:
+            raise CpomdpError("this model has an initial observation; observe that one first")
+        return None if self.done else self.problem.model.actions[self._action]
+
+    @property
+    def belief(self) -> Table:
+        """The probability of each state, given the history."""
+        return self._belief.dense(self._belief.mass)
+
+    @property
+    def failure_probability(self) -> tuple[float, ...]:
+        """For each constraint, the chance that this run has failed it so far; 0 for a penalty."""
+        return tuple(self._belief.failed.sum(axis=1).tolist())
+
+    def observe(self, observation: Hashable) -> Hashable | None:
+        """Take note of what followed `action`, and return the next action.
+
+        An observation of probability 0 raises `ImpossibleObservationError`, and changes nothing.
+        """
+        if self.done:
+            raise CpomdpError("the plan is done, so it takes no more observations; start a new run")
+        model = self.problem.model
+        seen = model._observations.index(observation)
+        branches = self._belief.first_branches()
+        if not self.needs_observation:
+            branches = self._belief.act(self._action)[0].branches(self._action)
+        beliefs = {possible: belief for possible, _, belief in branches}
+        if seen not in beliefs:
+            expected = ", ".join(repr(model.observations[o]) for o in list(beliefs)[:8])
+            when = (
+                "at the start"
+                if self.needs_observation
+                else f"after {self.action!r} at step {self.step}"
+            )
+            raise ImpossibleObservationError(
+                f"the observation {model.observations[seen]!r} has probability 0 {when}, so the "
+                f"model or the sensor is wrong; the model allows {expected}"
+            )
+        self._belief = beliefs[seen]
+        ended = self._belief.step == self.problem.horizon
+        self._node = STOP if ended else self.policy._graph.step(self._node, seen)
+        return self.action
+
+    @property
+    def _action(self) -> int:
+        return int(self.policy._graph.action[self._node])
+
+    def _first_node(self) -> int:
+        return self.policy._graph.step(0, UNSEEN)

@@ -1,0 +1,148 @@
+"""Penalties from a file: a CSV table of states by actions, or the rewards of a second model."""
+
+import csv
+import io
+import re
+
+import numpy as np
+
+from cpomdp_ilp._util.files import PathLike
+from cpomdp_ilp.errors import CpomdpError
+from cpomdp_ilp.formats.models import is_model_text, parse_model
+from cpomdp_ilp.formats.text import LineError, as_number, reading
+from cpomdp_ilp.model.names import Names
+from cpomdp_ilp.model.pomdp import POMDP
+from cpomdp_ilp.model.tables import LARGEST_NUMBER, Table
+
+_DELIMITERS = ",;\t|"
+_GROUPED = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
+Row = tuple[int, list[str]]
+
+
+def read_penalty(path: PathLike, model: POMDP) -> Table:
+    """The penalties `[s, a]` that a CSV file, or another model's rewards, give for `model`."""
+    with reading(path) as text:
+        if not is_model_text(text):
+            return _from_table(text, model)
+        other = parse_model(text, str(path))
+        states = _matched(model._states, other._states)
+        table = other.reward[np.ix_(states, _matched(model._actions, other._actions))]
+        if table.min() < 0:
+            raise CpomdpError("a reward here is negative; as penalties they must be at least 0")
+        return table
+
+
+def _matched(ours: Names, theirs: Names) -> list[int]:
+    if len(ours) != len(theirs):
+        raise CpomdpError(f"it has {len(theirs)} {ours.kind}s, and the model has {len(ours)}")
+    if isinstance(ours.labels, range) or isinstance(theirs.labels, range):
+        return list(range(len(ours)))
+    return [theirs.index(label) for label in ours.labels]
+
+
+def _from_table(text: str, model: POMDP) -> Table:
+    delimiter, (line, header), rows = _layout(text, model._actions)
+    used = [
+        j
+        for j, name in enumerate(header)
+        if name or any(row[j : j + 1] != [""] for _, row in rows if j < len(row))
+    ]
+    label, *columns = used
+    actions = [_look_up(model._actions, header[j], line) for j in columns]
+    _check_once(model._actions, actions, [line] * len(actions), "column")
+    rows = [(number, row + [""] * len(header)) for number, row in rows]
+    mark = _decimal_mark([(number, row[j]) for number, row in rows for j in columns], delimiter)
+    table = np.zeros((model.num_states, model.num_actions))
+    states = []
+    for number, row in rows:
+        if any(row[len(header) :]):
+            raise LineError(number, "this row is longer than the header; quote any decimal comma")
+        states.append(_look_up(model._states, row[label], number))
+        table[states[-1], actions] = [_penalty(row[j], mark, number) for j in columns]
+    _check_once(model._states, states, [number for number, _ in rows], "row")
+    return table
+
+
+def _layout(text: str, actions: Names) -> tuple[str, Row, list[Row]]:
+    """The delimiter, the header, and the rows below it. The header is the row that names the actions."""
+    best: tuple[int, str, int, list[Row]] = (0, ",", 0, [])
+    for delimiter in _DELIMITERS:
+        reader = csv.reader(
+            io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != "\t"
+        )
+        try:
+            rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+        except csv.Error as error:
+            raise LineError(
+                reader.line_num, f"this is no CSV ({error}); check the quotes"
+            ) from None
+        rows = [(number, row) for number, row in rows if any(row) and not row[0].startswith("#")]
+        for at, (_, row) in enumerate(rows[:20]):
+            if as_number(row[0]) is not None:  # A state's index: the table has begun.
+                break
+            score = len({_find(actions, cell) for cell in row[1:]} - {None})
+            if score > best[0]:
+                best = score, delimiter, at, rows
+    score, delimiter, at, rows = best
+    if score == 0:
+        wanted = ",".join(["state", *map(str, actions.labels[:6])])
+        raise CpomdpError(f"no row names the model's actions; start with a header such as {wanted}")
+    for number, row in rows[:at]:
+        if sum(as_number(cell.replace(",", ".")) is not None for cell in row[1:]) >= len(actions):
+            raise LineError(number, "this row of numbers stands above the header; move it below")
+    return delimiter, rows[at], rows[at + 1 :]
+
+
+def _find(names: Names, cell: str) -> int | None:
+    """A spreadsheet's leading apostrophe, and a change of case that fits one name, are let pass."""
+    for spelling in (cell, cell.removeprefix("'")):
+        if (found := names.find(spelling)) is not None:
+            return found
+    return names.find_in_any_case(cell)
+
+
+def _look_up(names: Names, cell: str, line: int) -> int:
+    try:
+        return found if (found := _find(names, cell)) is not None else names.index(cell)
+    except CpomdpError as error:
+        raise LineError(line, str(error)) from None
+
+
+def _check_once(names: Names, found: list[int], lines: list[int], place: str) -> None:
+    seen: set[int] = set()
+    for index, line in zip(found, lines, strict=True):
+        if index in seen:
+            raise LineError(line, f"the {names.kind} {names.labels[index]!r} has a second {place}")
+        seen.add(index)
+    if len(seen) < len(names):
+        missing = next(label for index, label in enumerate(names.labels) if index not in seen)
+        raise CpomdpError(
+            f"the {names.kind} {missing!r} has no {place}; add one, with 0 if it is free"
+        )
+
+
+def _decimal_mark(cells: list[tuple[int, str]], delimiter: str) -> str:
+    """Point or comma. A number such as 1,500 proves neither, and is refused if nothing else does."""
+    plain = [cell for _, cell in cells if not _GROUPED.fullmatch(cell)]
+    proved = [mark for mark in ".," if any(mark in cell for cell in plain)]
+    if proved:
+        return proved[0]
+    for line, cell in cells:
+        if "," in cell or ("." in cell and delimiter == ";"):
+            raise LineError(
+                line,
+                f"{cell} may be a decimal or a thousand; write {cell}0 or {cell[:-4]}{cell[-3:]}",
+            )
+    return "."
+
+
+def _penalty(cell: str, mark: str, line: int) -> float:
+    foreign = "," if mark == "." else "."
+    value = None if foreign in cell else as_number(cell.replace(mark, "."))
+    if value is None or not 0 <= value <= LARGEST_NUMBER:
+        raise LineError(
+            line,
+            f"{cell[:40]!r} is no penalty; write a number of at least 0, such as 0{mark}5, "
+            "with one kind of decimal mark in the file and no unit or grouping",
+        )
+    return value

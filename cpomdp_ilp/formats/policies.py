@@ -1,0 +1,124 @@
+"""Policies as JSON that a short program in any language can follow."""
+
+import json
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from cpomdp_ilp._util import checks
+from cpomdp_ilp._util.files import PathLike, replacing
+from cpomdp_ilp.errors import CpomdpError
+from cpomdp_ilp.formats.text import reading
+from cpomdp_ilp.model.fingerprint import model_digest
+from cpomdp_ilp.model.graph import START, UNSEEN, PlanGraph
+from cpomdp_ilp.model.policy import Policy
+from cpomdp_ilp.model.pomdp import POMDP
+from cpomdp_ilp.model.problem import Problem
+
+FORMAT, VERSION = "cpomdp-ilp policy", 1
+
+
+def save_policy(policy: Policy, path: PathLike) -> None:
+    """Write `policy`, with one node on each line."""
+    checks.instance("policy", policy, Policy)
+    document = to_document(policy)
+    nodes = ",\n".join(f"  {json.dumps(node)}" for node in document.pop("nodes"))
+    head = "".join(f" {json.dumps(key)}: {json.dumps(value)},\n" for key, value in document.items())
+    with replacing(path) as stream:
+        stream.write(f'{{\n{head} "nodes": [\n{nodes}\n ]\n}}\n')
+
+
+def load_policy(path: PathLike, problem: Problem | POMDP) -> Policy:
+    """Read a policy. It is refused unless it was made for this model and this horizon."""
+    if not isinstance(problem, POMDP):
+        checks.instance("problem", problem, Problem)
+    with reading(path) as text:
+        return from_document(_parsed(text), problem)
+
+
+def saved_horizon(path: PathLike) -> int:
+    with reading(path) as text:
+        return _checked_horizon(_parsed(text))
+
+
+def to_document(policy: Policy) -> dict[str, Any]:
+    problem, graph = policy.problem, policy._graph
+    model = problem.model
+    actions, observations = _texts(model.actions), _texts(model.observations)
+    following: list[dict[str, int]] = [{} for _ in graph.action]
+    for key, target in zip(graph.key.tolist(), graph.target.tolist(), strict=True):
+        following[key // graph.width][observations[key % graph.width]] = target - 1
+    sees_first = model._first_sight is not None
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "model": model_digest(model),
+        "horizon": problem.horizon,
+        "start": following[0] if sees_first else next(iter(following[0].values()), None),
+        "nodes": [
+            {"action": actions[action], "next": edges}
+            for action, edges in zip(graph.action[1:].tolist(), following[1:], strict=True)
+        ],
+    }
+
+
+def _parsed(text: str) -> Any:
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise CpomdpError(f"this is not valid JSON ({error}); save the policy again") from None
+
+
+def _checked_horizon(document: Any) -> int:
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise CpomdpError("this is no saved policy; make one with save_policy or 'solve --save'")
+    if document.get("version") != VERSION:
+        raise CpomdpError(
+            f"this release reads version {VERSION}, not {document.get('version')!r}; "
+            "upgrade cpomdp-ilp"
+        )
+    return checks.whole("the policy's horizon", document.get("horizon"), 1)
+
+
+def from_document(document: Any, problem: Problem | POMDP) -> Policy:
+    horizon = _checked_horizon(document)
+    if isinstance(problem, POMDP):
+        problem = Problem(problem, horizon)
+    if document.get("model") != model_digest(problem.model):
+        raise CpomdpError(
+            "the policy was made for another model; load it with that one, or solve again"
+        )
+    if horizon != problem.horizon:
+        raise CpomdpError(f"the policy's horizon is {horizon}, not {problem.horizon}; use that one")
+    try:
+        return Policy(problem, _graph(document, problem.model))
+    except (KeyError, TypeError, AttributeError, ValueError) as error:
+        raise CpomdpError(f"the policy is damaged at {error}; save it again") from None
+
+
+def _graph(document: dict[str, Any], model: POMDP) -> PlanGraph:
+    actions, observations = (
+        {text: index for index, text in enumerate(_texts(labels))}
+        for labels in (model.actions, model.observations)
+    )
+    nodes, start = document["nodes"], document["start"]
+    if model._first_sight is not None:
+        edges = [(0, observations[seen], target) for seen, target in start.items()]
+    else:
+        edges = [] if start is None else [(0, UNSEEN, start)]
+    for source, node in enumerate(nodes, start=1):
+        edges += [(source, observations[seen], target) for seen, target in node["next"].items()]
+    for _, _, target in edges:
+        if type(target) is not int or not 0 <= target < len(nodes):
+            raise ValueError(f"the node number {target!r}")
+    source_of, seen_of, target_of = np.array(edges, np.int64).reshape(-1, 3).T
+    action = np.array([START, *(actions[node["action"]] for node in nodes)])
+    return PlanGraph.of(action, source_of, seen_of, target_of + 1, model.num_observations)
+
+
+def _texts(labels: Sequence[Hashable]) -> list[str]:
+    texts = [*map(str, labels)]
+    if len(set(texts)) < len(texts):
+        raise CpomdpError("two of the model's names print alike; give each a distinct str()")
+    return texts

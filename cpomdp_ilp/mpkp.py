@@ -1,0 +1,161 @@
+"""The multiple-choice precedence-constrained knapsack problem of Definition 5.2."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cpomdp_ilp._util import checks
+from cpomdp_ilp._util.arrays import Floats, Ints, offsets
+from cpomdp_ilp._util.limits import DEFAULT_MEMORY_GB, Limits
+from cpomdp_ilp.errors import CpomdpError
+from cpomdp_ilp.knapsack.dynamic import best_selection
+from cpomdp_ilp.knapsack.explicit import Explicit, Task
+from cpomdp_ilp.knapsack.fptas import approximate, non_negative_gains
+from cpomdp_ilp.knapsack.incumbent import Incumbent
+from cpomdp_ilp.knapsack.lagrangian import relax
+from cpomdp_ilp.knapsack.presolve import affordable
+from cpomdp_ilp.knapsack.restrict import Mapping, restrict
+from cpomdp_ilp.knapsack.search import Search
+from cpomdp_ilp.model.constraints import FIT_TOLERANCE
+from cpomdp_ilp.model.tables import dense, shaped
+from cpomdp_ilp.tree.tree import Tree
+
+_MAX_DECIMALS = 6
+_MAX_CELLS = 4e9
+
+
+@dataclass(frozen=True)
+class Packing:
+    """The chosen items, their totals, and a bound on the value of all packings."""
+
+    items: tuple[int, ...]
+    value: float
+    weight: float
+    bound: float
+
+
+class MPKP:
+    """Choose items of the highest total value, within a capacity, on any And-Or forest.
+
+    The items are the And nodes. An item can be chosen only with its parent. Items with the
+    same parent and the same group share an Or node, so at most one of them can be chosen.
+
+    Args:
+        values, weights: Non-negative numbers, one for each item.
+        parents: Each item's parent, or -1 or None. Without them, no item has one.
+        groups: A label for each item. Without them, no item excludes another: the PKP.
+    """
+
+    def __init__(
+        self,
+        values: Sequence[float],
+        weights: Sequence[float],
+        capacity: float,
+        parents: Iterable[int | None] | None = None,
+        groups: Iterable[Hashable] | None = None,
+    ) -> None:
+        self.values = dense("values", values)
+        count = self.values.size
+        self.weights = shaped("weights", weights, {"[item]": (count,)})
+        if self.values.ndim != 1 or (self.values < 0).any() or (self.weights < 0).any():
+            raise CpomdpError("values and weights must be lists of numbers, none of them negative")
+        self.capacity = checks.number("capacity", capacity, 0)
+        try:
+            listed = [-1] * count if parents is None else [-1 if p is None else p for p in parents]
+            above = [checks.whole("a parent", parent, -1, count - 1) for parent in listed]
+            nodes: dict[tuple[int, Hashable], int] = {}
+            pairs = zip(
+                above, range(count) if groups is None else groups, range(count), strict=True
+            )
+            node = [nodes.setdefault((parent, group), len(nodes)) for parent, group, _ in pairs]
+        except (TypeError, ValueError):
+            raise CpomdpError(
+                f"parents and groups must each list {count} hashable entries"
+            ) from None
+        self._tree, self._item = self._as_tree(np.array(above, np.int64), np.array(node, np.int64))
+
+    def solve_exact(self, *, memory_limit: float = DEFAULT_MEMORY_GB) -> Packing:
+        """An optimal packing, by the dynamic programme of Section 5.1.
+
+        Its table has a column for each possible value. If the values are not multiples of one
+        power of ten, or the table would be huge, branch and bound takes its place.
+        """
+        task, tree, mapping, bound = self._prepared(memory_limit)
+        for decimals in range(_MAX_DECIMALS + 1):
+            scale = 10.0**decimals
+            cells = (bound * scale + 2) * (tree.num_options + 1000)
+            if cells > _MAX_CELLS or not task.limits.fits(cells):
+                break
+            if np.allclose(self.values * scale, np.round(self.values * scale), 1e-13, 0):
+                gain = np.round(non_negative_gains(tree)[1] * scale).astype(np.int64)
+                weight, cap = tree.payoff[:, 1].copy(), int(bound * scale) + 1
+                _, counts = best_selection(tree, gain, weight, task.capacity[0], cap, task.limits)
+                return self._packing(mapping.lift(counts))
+        root = Explicit(task, tree, np.ones(tree.num_options, bool), mapping)
+        Search(root, task.incumbent, task.limits).run("tree")
+        return self._packing(task.incumbent.candidates[-1].build())
+
+    def solve_fptas(
+        self, epsilon: float = 0.05, *, memory_limit: float = DEFAULT_MEMORY_GB
+    ) -> Packing:
+        """A packing worth at least (1 − ε) times the optimum, by Algorithm 1."""
+        checks.fraction("epsilon", epsilon)
+        task, tree, mapping, bound = self._prepared(memory_limit)
+        found = approximate(tree, task.capacity, epsilon, task.incumbent.value, bound, task.limits)
+        assert found is not None
+        return self._packing(mapping.lift(found.counts), min(bound, found.bound))
+
+    def _prepared(self, memory_limit: float) -> tuple[Task, Tree, Mapping, float]:
+        """The affordable part of the tree, a first plan, and the relaxation's bound."""
+        limits = Limits(gigabytes=checks.number("memory_limit", memory_limit, 1e-6))
+        capacity = np.array([self.capacity * (1 + 0.99 * FIT_TOLERANCE)])
+        incumbent: Incumbent[Floats] = Incumbent(0.0, 1e-3 * float(self.values.max(initial=0)))
+        task = Task(capacity, incumbent, limits, lambda counts: counts)
+        restricted = restrict(self._tree, affordable(self._tree, capacity, limits))
+        assert restricted is not None  # The empty packing always fits.
+        tree, mapping = restricted
+        task.offer(0.0, np.zeros(self._tree.num_options), None, "empty")
+        relaxation = relax(tree, capacity, limits)
+        task.fill_from(relaxation, mapping, "fill")
+        return task, tree, mapping, relaxation.bound
+
+    def _packing(self, counts: Floats, bound: float = 0.0) -> Packing:
+        items = np.sort(self._item[(counts > 0) & (self._item >= 0)])
+        value = float(self.values[items].sum())
+        return Packing(
+            tuple(items.tolist()), value, float(self.weights[items].sum()), max(bound, value)
+        )
+
+    def _as_tree(self, parent: Ints, node: Ints) -> tuple[Tree, Ints]:
+        """The tree, and the item of each option, or -1 for the root and for choosing nothing."""
+        first = np.unique(node, return_index=True)[1]  # an item of each node
+        order = np.argsort(_depths(parent)[first], kind="stable")
+        number = np.empty(len(first), np.int64)
+        number[order] = 1 + np.arange(len(first))
+        node_of = np.concatenate([np.arange(len(first) + 1), number[node]])
+        by_node = np.argsort(node_of, kind="stable")
+        item = np.concatenate([np.full(len(first) + 1, -1), np.arange(len(node))])[by_node]
+        option = np.zeros(len(node) + 1, np.int64)  # the last entry, for a parent of -1, is 0
+        option[item[item >= 0]] = np.flatnonzero(item >= 0)
+        holder = option[parent[first[order]]]
+        payoff = np.vstack([np.column_stack([self.values, self.weights]), np.zeros(2)])[item]
+        tree = Tree(
+            offsets(np.bincount(node_of)),
+            offsets(np.bincount(holder, minlength=len(item))),
+            1 + np.argsort(holder, kind="stable"),
+            payoff,
+        )
+        return tree, item
+
+
+def _depths(parent: Ints) -> Ints:
+    """How many ancestors each item has, by pointer jumping."""
+    above, depth = np.append(parent, -1), np.append(parent >= 0, False).astype(np.int64)
+    for _ in range(len(parent).bit_length() + 1):
+        above, depth = above[above], depth + depth[above]
+    if (above >= 0).any():
+        raise CpomdpError(
+            f"the parents of item {int((above >= 0).argmax())} run in a circle; break it"
+        )
+    return depth[:-1]

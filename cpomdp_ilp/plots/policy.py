@@ -1,0 +1,144 @@
+"""Drawing a policy: reach probabilities, and where its budgets are spent."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from cpomdp_ilp._util import checks
+from cpomdp_ilp._util.files import PathLike, replacing
+from cpomdp_ilp.model.outline import Entry, outline
+from cpomdp_ilp.model.policy import Policy
+from cpomdp_ilp.model.problem import Problem
+from cpomdp_ilp.plots.figures import format_of, literal, new_figure, saved
+
+_MAX_BOXES = 40
+_WHITE, _RED = (255, 255, 255), (240, 120, 100)
+
+
+@dataclass
+class _Box:
+    lines: list[str]
+    edge: str = ""
+    reach: float = 1.0
+    heat: float = 0.0  # the largest share of a budget that is spent here
+    is_action: bool = False
+    parent: "_Box | None" = None
+    depth: int = 0
+    row: float = 0.0
+
+
+def policy_to_dot(policy: Policy, max_depth: int | None = 4, min_probability: float = 0.0) -> str:
+    """The likeliest part of `policy` in Graphviz's DOT language."""
+    boxes = _boxes(policy, max_depth, min_probability)
+    number = {id(box): i for i, box in enumerate(boxes)}
+    lines = [
+        "digraph policy {",
+        "  rankdir=LR;",
+        '  node [shape=box, fontname="Helvetica"];',
+        '  edge [fontname="Helvetica"];',
+    ]
+    for i, box in enumerate(boxes):
+        style = "rounded,filled" if box.is_action else "rounded,dashed"
+        label = r"\n".join(map(_quoted, box.lines))
+        lines.append(
+            f'  n{i} [label="{label}", style="{style}", fillcolor="{_colour(box, boxes)}"];'
+        )
+        if box.parent:
+            looks = f'label="{_quoted(box.edge)}", penwidth={_width(box):.2f}'
+            lines.append(f"  n{number[id(box.parent)]} -> n{i} [{looks}];")
+    return "\n".join([*lines, "}\n"])
+
+
+def draw_policy(
+    policy: Policy,
+    path: PathLike | None = None,
+    max_depth: int | None = 4,
+    min_probability: float = 0.0,
+) -> Any:
+    """Draw the likeliest part of `policy`. A path that ends in .dot gets DOT, and no figure.
+
+    Thicker edges are likelier, and redder boxes spend more of a budget.
+    """
+    if path is not None and format_of(path, ("dot", "gv")) in ("dot", "gv"):
+        with replacing(path) as stream:
+            stream.write(policy_to_dot(policy, max_depth, min_probability))
+        return None
+    boxes = _boxes(policy, max_depth, min_probability)
+    # In inches, from the longest labels.
+    wide = 0.25 + 0.068 * max(len(line[:40]) for box in boxes for line in box.lines)
+    column = wide + 0.45 + 0.062 * max(len(box.edge[:40]) for box in boxes)
+    high = 0.16 + 0.14 * max(len(box.lines) for box in boxes)
+    width = max(box.depth for box in boxes) * column + wide + 0.2
+    height = (max(box.row for box in boxes) + 1) * high + 0.1
+    figure, axes = new_figure(min(width, 200), height)
+    figure.set_layout_engine("none")
+    axes.set(
+        xlim=(-0.1, width - 0.1), ylim=(height - high / 2, -high / 2 - 0.05), position=(0, 0, 1, 1)
+    )
+    axes.set_axis_off()
+    for box in boxes:
+        x, y = box.depth * column, box.row * high
+        if box.parent:
+            bend, from_y = x - column + wide + 0.12, box.parent.row * high
+            path_of = [bend - 0.12 - wide / 2, bend, bend, x + wide / 2], [from_y, from_y, y, y]
+            axes.plot(*path_of, color="0.55", linewidth=_width(box), zorder=1)
+            axes.text(bend + 0.07, y - 0.04, literal(box.edge[:40]), fontsize=7.5, va="bottom")
+        frame = {"boxstyle": "round,pad=0.35", "fc": _colour(box, boxes), "ec": "0.3", "lw": 0.8}
+        axes.text(
+            *(x + wide / 2, y, "\n".join(literal(line[:40]) for line in box.lines)),
+            fontsize=8,
+            ha="center",
+            va="center",
+            bbox=frame | {"ls": "-" if box.is_action else "--"},
+        )
+    return saved(figure, path)
+
+
+def _boxes(policy: Policy, max_depth: int | None, min_probability: float) -> list[_Box]:
+    """The boxes, parents first. Each leaf has a row of its own, and a parent is centred."""
+    checks.instance("policy", policy, Policy)
+    top = outline(policy.problem, policy._graph, max_depth, min_probability, _MAX_BOXES)
+    alone = len(top.children) == 1 and not top.children[0].observation
+    boxes = list(_walk(policy.problem, top.children[0] if alone else top, None, is_start=not alone))
+    parents = {id(box.parent) for box in boxes}
+    for row, leaf in enumerate(box for box in boxes if id(box) not in parents):
+        leaf.row = row
+    for box in reversed(boxes):
+        if rows := [child.row for child in boxes if child.parent is box]:
+            box.row = (min(rows) + max(rows)) / 2
+    return boxes
+
+
+def _walk(
+    problem: Problem, entry: Entry, parent: _Box | None, is_start: bool = False
+) -> Iterator[_Box]:
+    name = "(start)" if is_start else "(stop)" if entry.action is None else entry.action
+    shares = [x / bound for x, bound in zip(entry.spent, problem.bounds, strict=False) if bound]
+    box = _Box(
+        [name + (" ..." if entry.cut and not entry.children else ""), *entry.figures(problem)],
+        *(entry.observation, entry.reach, max(shares, default=0.0), entry.action is not None),
+        parent=parent,
+        depth=parent.depth + 1 if parent else 0,
+    )
+    yield box
+    for child in entry.children:
+        yield from _walk(problem, child, box)
+    if entry.cut and entry.children:
+        yield _Box(
+            ["...", f"p={entry.cut:.3g}"], "other", entry.cut, parent=box, depth=box.depth + 1
+        )
+
+
+def _colour(box: _Box, boxes: list[_Box]) -> str:
+    heat = (box.heat / (max(other.heat for other in boxes) or 1)) ** 0.5
+    return "#" + "".join(
+        f"{round(a + (b - a) * heat):02x}" for a, b in zip(_WHITE, _RED, strict=True)
+    )
+
+
+def _width(box: _Box) -> float:
+    return 0.6 + 3 * box.reach
+
+
+def _quoted(text: str) -> str:
+    return text.replace("\\", "\\\\").replace('"', '\\"').replace("&", "&amp;")

@@ -1,0 +1,191 @@
+"""The reductions of Section 3.3, from chance constraints to penalties, and a smaller one.
+
+Each returns a problem with penalty constraints only, in the same order, and the same optimum.
+A start that is already risky comes off the bound, as in the paper's C = Δ − r(b0).
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from cpomdp_ilp._util import checks
+from cpomdp_ilp._util.arrays import Floats, Ints, gather
+from cpomdp_ilp._util.limits import DEFAULT_MEMORY_GB, Limits
+from cpomdp_ilp.errors import CpomdpError
+from cpomdp_ilp.model.constraints import FIT_TOLERANCE, Penalty, PenaltyConstraint
+from cpomdp_ilp.model.pomdp import POMDP
+from cpomdp_ilp.model.problem import Problem
+from cpomdp_ilp.tree.dynamics import dynamics_of
+from cpomdp_ilp.tree.expand import expand
+from cpomdp_ilp.tree.size import estimate_size
+from cpomdp_ilp.tree.tree import Histories
+
+_BYTES_PER_VARIABLE = 1000
+
+
+def to_history_penalties(problem: Problem, *, memory_limit: float = DEFAULT_MEMORY_GB) -> Problem:
+    """The first reduction, to C-POMDP*: the penalty of a history q is U'(q) = r_q / ρ(q).
+
+    A penalty is a function of the state, so the state is the history. Observations and their
+    probabilities stay as they are, so a plan for either problem serves the other.
+    """
+    histories, reach = _expanded(problem, memory_limit)
+    parent = histories.node_of[histories.option_of]
+    return _on_histories(problem, histories, reach[histories.tree.child] / reach[parent], False)
+
+
+def to_fully_observable(problem: Problem, *, memory_limit: float = DEFAULT_MEMORY_GB) -> Problem:
+    """The second reduction, to a C-MDP whose states are the histories, each seen as it is.
+
+    All observations that can follow an action are equally likely. The paper's U = u_q and
+    U' = r_q then need the factor |O|^(t−1), to undo that probability.
+    """
+    histories, _ = _expanded(problem, memory_limit)
+    fan = np.diff(histories.tree.child_start)[histories.option_of]
+    return _on_histories(problem, histories, 1 / fan, True)
+
+
+def to_failure_flags(problem: Problem) -> Problem:
+    """Double the states with a "has failed" bit for each chance constraint.
+
+    The penalty is the probability that the bit is set by the next transition. Actions and
+    observations stay as they are, and no tree is built.
+    """
+    checks.instance("problem", problem, Problem)
+    model, horizon = problem.model, problem.horizon
+    S, A = model.num_states, model.num_actions
+    risks = [limit for limit in problem._resolved if not isinstance(limit, Penalty)]
+    copies = 2 ** len(risks)
+    Limits().check_memory(
+        100.0 * copies * (model._moves.nnz + horizon * S * A), "the flagged model"
+    )
+    flags, state = np.divmod(np.arange(copies * S), S)
+    sets = sum((risk.risky.astype(np.int64) << j for j, risk in enumerate(risks)), np.zeros(S, int))
+    belief = model.initial_belief[state]
+    for j, risk in enumerate(risks):
+        belief = belief * np.where(flags >> j & 1, risk.failed[state], 1 - risk.failed[state])
+
+    def flagged(moves: Any) -> Any:
+        source, entry = gather(moves.indptr, state)
+        target = (flags[source] | sets[moves.indices[entry]]) * S + moves.indices[entry]
+        return sparse.csr_array((moves.data[entry], (source, target)), (len(state), len(state)))
+
+    # Risk is never discounted, so the discount moves into the rewards and the penalties.
+    weights = (model.discount ** np.arange(horizon))[:, None, None]
+    tables, used = [], []
+    for limit in problem._resolved:
+        if isinstance(limit, Penalty):
+            tables.append(weights * limit.table[:, state])
+            used.append(0.0)
+        else:
+            j = next(j for j, risk in enumerate(risks) if risk is limit)
+            hazard = (model._moves @ limit.risky).reshape(A, S).T[state] * (flags >> j & 1 == 0)[
+                :, None
+            ]
+            tables.append((np.arange(horizon) < limit.steps)[:, None, None] * hazard)
+            used.append(float(model.initial_belief @ limit.failed))
+    sight, final = model.initial_observation, problem.terminal_reward
+    reduced = POMDP(
+        [flagged(moves) for moves in model.transition],
+        [sights[state] for sights in model.observation],
+        model.reward[state],
+        belief,
+        minimize=model.minimize,
+        actions=model.actions,
+        observations=model.observations,
+        available=model._available[state],
+        initial_observation=sight and sight * copies,
+    )
+    return Problem(
+        reduced,
+        horizon,
+        _penalties(problem, tables, np.array(used)),
+        problem.full_horizon,
+        weights * problem._rewards[:, state],
+        None if final is None else model.discount**horizon * final[state],
+    )
+
+
+def _expanded(problem: Problem, memory_limit: float) -> tuple[Histories, Floats]:
+    """The tree, and ρ for each of its nodes."""
+    checks.instance("problem", problem, Problem)
+    limits = Limits(gigabytes=checks.number("memory_limit", memory_limit, 1e-6))
+    dynamics = dynamics_of(problem.replace(full_horizon=False), limits)
+    size = estimate_size(dynamics, limits).num_variables
+    limits.check_memory(size * _BYTES_PER_VARIABLE, f"a model of {size:.3g} histories")
+    histories = expand(dynamics, limits)
+    # One more expansion, in which every action pays the belief's mass, gives ρ.
+    mass = np.broadcast_to(dynamics.in_belief[:, None, None], (*dynamics.payoff.shape[:3], 1))
+    weighed = expand(
+        dynamics._replace(payoff=mass.astype(np.float64, order="C"), start_payoff=np.ones(1)),
+        limits,
+    )
+    reach = weighed.tree.payoff[weighed.tree.option_start[:-1], 0]
+    return histories, np.maximum(reach, 1e-300)
+
+
+def _on_histories(
+    problem: Problem, histories: Histories, chance: Floats, observed: bool
+) -> Problem:
+    """A model with a state for each node, in which each edge has the probability `chance`.
+
+    State 0, the root's, serves as the end that the last actions lead to.
+    """
+    model, tree = problem.model, histories.tree
+    size, A = tree.num_nodes, model.num_actions
+    parent, taken = histories.node_of[histories.option_of], histories.action[histories.option_of]
+    reach = _products(size, parent, tree.child, chance)
+    acts = np.flatnonzero(histories.action >= 0)
+    cells = histories.node_of[acts], histories.action[acts]
+    payoff = np.zeros((tree.payoff.shape[1], size, A))
+    payoff[:, *cells] = tree.payoff[acts].T / reach[cells[0]]
+    available = np.zeros((size, A), bool)
+    available[cells] = available[0] = True
+
+    def moves(action: int) -> Any:
+        edges = taken == action
+        ends = np.setdiff1d(np.arange(size), parent[edges])
+        rows, columns = np.append(parent[edges], ends), np.append(tree.child[edges], 0 * ends)
+        return sparse.csr_array(
+            (np.append(chance[edges], np.ones(len(ends))), (rows, columns)), (size, size)
+        )
+
+    seen: Ints = np.arange(size) if observed else np.append(0, histories.seen)
+    names = range(size) if observed else model.observations
+    reduced = POMDP(
+        [moves(action) for action in range(A)],
+        sparse.csr_array((np.ones(size), (np.arange(size), seen)), (size, len(names))),
+        -payoff[0] if model.minimize else payoff[0],
+        np.bincount(tree.child[parent == 0], chance[parent == 0], size),
+        minimize=model.minimize,
+        actions=model.actions,
+        observations=names,
+        available=available,
+        initial_observation=None if model._first_sight is None else [names[o] for o in seen],
+    )
+    constraints = _penalties(problem, list(payoff[1:]), tree.payoff[0, 1:])
+    return Problem(reduced, problem.horizon, constraints, problem.full_horizon)
+
+
+def _products(size: int, parent: Ints, child: Ints, chance: Floats) -> Floats:
+    """For each node, the product of `chance` along the path to it."""
+    step = sparse.csr_array((chance, (child, parent)), (size, size))
+    level = (np.arange(size) == 0).astype(np.float64)
+    total = np.zeros(size)
+    while level.any():
+        total, level = total + level, step @ level
+    return total
+
+
+def _penalties(problem: Problem, tables: list[Any], used: Floats) -> list[PenaltyConstraint]:
+    constraints = []
+    for given, table, spent in zip(problem.constraints, tables, used, strict=True):
+        left = given.bound - spent / (1 + FIT_TOLERANCE)
+        if left < 0:
+            raise CpomdpError(
+                f"the start alone fails with probability {spent:.6g}, which no penalty can express "
+                f"under a bound of {given.bound:g}; no plan fits, so raise the bound"
+            )
+        constraints.append(PenaltyConstraint(table, left, name=given.name))
+    return constraints

@@ -1,0 +1,18 @@
+"""What does not depend on the bounds, and so can serve several solves of one model."""
+
+from dataclasses import dataclass, field
+
+from cpomdp_ilp.tree.dynamics import Dynamics
+from cpomdp_ilp.tree.size import Size
+from cpomdp_ilp.tree.store import Store
+from cpomdp_ilp.tree.tree import Histories
+
+
+@dataclass
+class Shared:
+    """Each part is filled in by the first solve that needs it."""
+
+    dynamics: Dynamics | None = None
+    size: Size | None = None
+    trees: dict[bool, Histories] = field(default_factory=dict)  # by whether it is merged
+    store: Store | None = None

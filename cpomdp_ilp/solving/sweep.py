@@ -1,0 +1,71 @@
+"""Solving one problem at many bounds of one constraint."""
+
+import math
+
+from cpomdp_ilp._util.limits import Limits, OutOfTime
+from cpomdp_ilp._util.text import finite
+from cpomdp_ilp.errors import CpomdpError, TooLargeError
+from cpomdp_ilp.model.constraints import Penalty
+from cpomdp_ilp.model.problem import Problem
+from cpomdp_ilp.solving.conclude import execute
+from cpomdp_ilp.solving.randomised import randomised_value
+from cpomdp_ilp.solving.result import Limit, Result
+from cpomdp_ilp.solving.routes import follow_route
+from cpomdp_ilp.solving.run import Run
+from cpomdp_ilp.solving.settings import Settings
+from cpomdp_ilp.solving.shared import Shared
+
+
+class Sweep:
+    """Each solve starts from the expansion, the plans and the bounds of those before it."""
+
+    def __init__(self, problem: Problem, constraint: int, settings: Settings) -> None:
+        self.settings = settings
+        self._problem, self._k = problem, constraint
+        self._shared = Shared()
+        self._results: list[Result] = []
+
+    def at(self, budget: float) -> Problem:
+        bounds = self._problem.bounds
+        return self._problem.with_bounds([*bounds[: self._k], budget, *bounds[self._k + 1 :]])
+
+    def solve(self, budget: float) -> Result:
+        result = execute(self.at(budget), self.settings, self._route, self._shared)
+        if result.limit == Limit.INTERRUPT:
+            raise KeyboardInterrupt
+        self._results.append(result)
+        return result
+
+    def randomised(self, budget: float) -> float | None:
+        """The best randomised policy's value; None if none fits, or a limit comes first."""
+        limits = Limits(self.settings.seconds, self.settings.memory_limit)
+        run = Run(self.at(budget), self.settings, limits, shared=self._shared)
+        try:
+            return finite(run.sign * randomised_value(run))
+        except (OutOfTime, TooLargeError):
+            return None
+
+    def useful_range(self) -> tuple[float, float]:
+        """From the least possible usage to the usage beyond which nothing is gained."""
+        limit = self._problem._resolved[self._k]
+        most = float(limit.table.max()) * self._problem.horizon if isinstance(limit, Penalty) else 1
+        loosest = self.solve(most)
+        if not loosest.has_plan:
+            raise CpomdpError(
+                f"even with this constraint lifted the status is '{loosest.status}'; "
+                "loosen the other constraints, or give the bounds yourself"
+            )
+        why = self.solve(0.0).infeasibility
+        least = why.least_usage[self._k] if why else 0.0
+        return least if math.isfinite(least) else 0.0, min(loosest.usage[self._k], most)
+
+    def _route(self, run: Run) -> None:
+        for earlier in self._results:
+            if earlier.has_plan and run.problem.fits(earlier.usage):
+                graph = earlier.policy._graph
+                run.incumbent.offer(run.sign * earlier.value, lambda g=graph: g, earlier.plan_stage)  # type: ignore[misc]
+        for earlier in self._results:
+            if earlier.problem.bounds[self._k] >= run.problem.bounds[self._k]:
+                run.incumbent.prove(run.sign * earlier.bound, earlier.proof_stage)
+        if not run.incumbent.is_settled:
+            follow_route(run)

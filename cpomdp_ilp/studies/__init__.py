@@ -1,0 +1,1 @@
+"""Many solves at once: comparisons of solvers, and sweeps of a bound."""

@@ -1,0 +1,179 @@
+"""Running several methods on the same instances."""
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import Executor
+from dataclasses import asdict, dataclass, replace
+from itertools import product
+from typing import Any
+
+from cpomdp_ilp._util import checks
+from cpomdp_ilp._util.files import PathLike
+from cpomdp_ilp._util.jit import load_kernels
+from cpomdp_ilp.errors import CpomdpError, CpomdpWarning, unknown
+from cpomdp_ilp.ilp import registry, worker
+from cpomdp_ilp.model.fingerprint import problem_digest
+from cpomdp_ilp.model.problem import Problem
+from cpomdp_ilp.solving.conclude import execute
+from cpomdp_ilp.solving.result import ROUNDING, Limit
+from cpomdp_ilp.solving.routes import follow_route
+from cpomdp_ilp.solving.settings import Settings
+from cpomdp_ilp.studies.comparison import Comparison, Row
+from cpomdp_ilp.studies.jobs import run_jobs
+from cpomdp_ilp.studies.journal import Journal, Record
+
+
+def compare(
+    problems: Problem | Iterable[Problem] | Mapping[str, Problem],
+    backends: str | Iterable[str] = ("highs", "cbc", "cpsat", "fptas"),
+    *,
+    formulation: str | Iterable[str] = "tight",
+    epsilon: float | Iterable[float] = 0.05,
+    presolve: bool | Iterable[bool] = False,
+    warm_start: bool | Iterable[bool] = False,
+    options: Mapping[str, Mapping[str, Any]] | None = None,
+    executor: Executor | None = None,
+    checkpoint: PathLike | None = None,
+    progress: Callable[[int, int], None] | None = None,
+    **settings: Any,
+) -> Comparison:
+    """Solve each problem by each method. By default all MIP solvers get the same whole ILP.
+
+    A solver that is missing, crashes or runs out of time gives a row like any other.
+
+    Args:
+        problems: One, several, or a mapping from a name to each.
+        formulation, epsilon, presolve, warm_start: One value or several. Each is an axis for
+            the backends that it concerns.
+        options: For a backend's name, its native options.
+        executor: Where to run. By default the rows run here, one by one, which times them best.
+        checkpoint: A file that keeps finished rows. A rerun skips those.
+        progress: Called with the number of rows done, and of rows in all.
+        settings: Other arguments of `solve`, such as `gap` and `time_limit`, for every row.
+    """
+    axes = map(_several, (backends, formulation, epsilon, presolve, warm_start))
+    methods = _methods(Settings.of(settings), options or {}, *axes)
+    jobs = [
+        _Job(problem, method, _blank_row(name, problem, method, label))
+        for name, problem in _named(problems).items()
+        for label, method in methods.items()
+    ]
+    if not jobs:
+        raise CpomdpError("there is nothing to compare; give at least one problem and one backend")
+    journal = Journal(checkpoint)
+    keys = [job.key for job in jobs]
+    waiting = [job for job, key in zip(jobs, keys, strict=True) if key not in journal.records]
+    is_complete = run_jobs(waiting, executor, journal, progress, keys)
+    rows = [_restored(journal.records[key]["row"]) for key in keys if key in journal.records]
+    comparison = Comparison(rows, is_complete)
+    for case in comparison.disagreements:
+        warnings.warn(f"SOLVERS DISAGREE: {case}", CpomdpWarning, stacklevel=2)
+    return comparison
+
+
+@dataclass(frozen=True)
+class _Job:
+    problem: Problem
+    settings: Settings
+    blank: Row
+
+    @property
+    def key(self) -> str:
+        return problem_digest(self.problem, self.blank.instance, self.blank.method, self.settings)
+
+    def run(self) -> Iterator[Record]:
+        try:
+            version = registry.version(self.settings.backend)
+            load_kernels()  # Neither the kernels' loading nor the solver's belongs in a row's times.
+            if self.settings.solver:
+                worker.prepare(self.settings.solver, wait=True)
+            result = execute(self.problem, self.settings, follow_route)
+        except CpomdpError as error:
+            yield from self.failed(str(error))
+            return
+        if result.limit == Limit.INTERRUPT:
+            raise KeyboardInterrupt
+        outcome = result.to_dict()
+        row = replace(
+            self.blank,
+            **{
+                name: outcome[name]
+                for name in ("status", "limit", "value", "bound", "gap", "usage")
+            },
+            **{k: v for k, v in outcome["stats"].items() if k != "num_subproblems"},
+            version=version,
+            overruled=result.overruled,
+            note="; ".join(result.notes),
+            trace=tuple((moment.seconds, moment.value, moment.bound) for moment in result.trace),
+        )
+        yield {"key": self.key, "row": asdict(row), "retry": result.limit == Limit.SOLVER}
+
+    def failed(self, cause: str) -> list[Record]:
+        return [{"key": self.key, "row": asdict(replace(self.blank, note=cause)), "retry": True}]
+
+
+def _methods(
+    base: Settings, options: Mapping[str, Mapping[str, Any]], backends: list[Any], *axes: list[Any]
+) -> dict[str, Settings]:
+    """The distinct combinations, each under a label that names the axes that vary."""
+    checks.instance("options", options, Mapping)
+    for name in options:
+        if name not in backends:
+            raise CpomdpError(f"options are given by backend: {unknown('backend', name, backends)}")
+    methods = {}
+    for backend, (formulation, epsilon, presolve, warm_start) in product(backends, product(*axes)):
+        method = replace(
+            base,
+            backend=backend,
+            formulation=formulation,
+            epsilon=epsilon,
+            presolve=presolve,
+            warm_start=warm_start,
+            options=options.get(backend),
+        )
+        if backend in ("auto", "tree"):
+            compact = "compact" if formulation == "compact" else "tight"
+            method = replace(method, formulation=compact, presolve=True, warm_start=True)
+            words = [compact == "compact" and compact]
+        elif backend == "fptas":
+            method = replace(method, formulation="tight", warm_start=False)
+            words = [f"eps={epsilon:g}", presolve and "+presolve"]
+        else:
+            words = [
+                len(axes[0]) > 1 and formulation,
+                presolve and "+presolve",
+                warm_start and "+start",
+            ]
+            words.append(warm_start and len(axes[1]) > 1 and f"eps={epsilon:g}")
+        methods.setdefault(" ".join([backend, *filter(None, words)]), method)
+    return methods
+
+
+def _blank_row(instance: str, problem: Problem, method: Settings, label: str) -> Row:
+    is_fptas = method.backend == "fptas"
+    return Row(
+        *(instance, label, method.backend, None if is_fptas else method.formulation),
+        *(bool(method.presolve), bool(method.warm_start)),
+        epsilon=float(method.epsilon)
+        if is_fptas or (method.solver and method.warm_start)
+        else None,
+        minimize=problem.model.minimize,
+        rounding=ROUNDING * problem._reward_scale,
+    )
+
+
+def _restored(fields: dict[str, Any]) -> Row:
+    usage = None if fields["usage"] is None else tuple(fields["usage"])
+    return Row(**fields | {"usage": usage, "trace": tuple(map(tuple, fields["trace"]))})
+
+
+def _named(problems: Any) -> dict[str, Problem]:
+    if not isinstance(problems, Mapping):
+        problems = {f"problem {i}": problem for i, problem in enumerate(_several(problems))}
+    for problem in problems.values():
+        checks.instance("each problem", problem, Problem)
+    return {str(name): problem for name, problem in problems.items()}
+
+
+def _several(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]

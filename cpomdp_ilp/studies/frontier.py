@@ -1,0 +1,143 @@
+"""The best value against a constraint's bound."""
+
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from cpomdp_ilp._util import checks
+from cpomdp_ilp._util.files import PathLike
+from cpomdp_ilp.errors import CpomdpError
+from cpomdp_ilp.formats.policies import from_document, to_document
+from cpomdp_ilp.model.fingerprint import problem_digest
+from cpomdp_ilp.model.names import Names
+from cpomdp_ilp.model.policy import Policy
+from cpomdp_ilp.model.problem import Problem
+from cpomdp_ilp.solving.settings import Settings
+from cpomdp_ilp.solving.sweep import Sweep
+from cpomdp_ilp.studies.jobs import run_jobs
+from cpomdp_ilp.studies.journal import Journal, Record
+from cpomdp_ilp.studies.table import Table
+
+# On an executor, each job takes this many neighbouring bounds, and reuses its work among them.
+_BOUNDS_PER_JOB = 5
+
+
+@dataclass(frozen=True)
+class Point:
+    """The solve at one `budget`, the constraint's bound. What does not apply is None.
+
+    `bound` bounds the value, as in a result. `randomised` is the best randomised policy's value.
+    """
+
+    budget: float
+    status: str = "error"
+    value: float | None = None
+    bound: float | None = None
+    usage: tuple[float, ...] | None = None
+    randomised: float | None = None
+    note: str = ""
+    policy: Policy | None = field(default=None, repr=False, compare=False)
+
+
+class Frontier(Table[Point]):
+    """A point for each budget of `problem.constraints[constraint]`, in rising order."""
+
+    _FORMAT = "cpomdp-ilp frontier"
+
+    def __init__(
+        self, problem: Problem, constraint: int, rows: list[Point], is_complete: bool
+    ) -> None:
+        super().__init__(rows, is_complete)
+        self.problem, self.constraint = problem, constraint
+
+    def _records(self) -> list[dict[str, Any]]:
+        names = [item.name for item in fields(Point) if item.name != "policy"]
+        return [{name: getattr(point, name) for name in names} for point in self.rows]
+
+    def _shown(self) -> list[dict[str, object]]:
+        return [{k: v for k, v in record.items() if k != "note"} for record in self._records()]
+
+    def _footnotes(self) -> list[str]:
+        notes = [f"budget {point.budget:g}: {point.note}" for point in self.rows if point.note]
+        return notes + super()._footnotes()
+
+
+def frontier(
+    problem: Problem,
+    bounds: int | Iterable[float] = 20,
+    *,
+    constraint: int | str = 0,
+    executor: Executor | None = None,
+    checkpoint: PathLike | None = None,
+    progress: Callable[[int, int], None] | None = None,
+    **settings: Any,
+) -> Frontier:
+    """Solve `problem` at each of several bounds on one constraint, reusing work between them.
+
+    Args:
+        bounds: The bounds, or how many to spread from the least possible usage to that of the
+            best plan that ignores the constraint.
+        constraint: Its index or name. The other constraints keep their bounds.
+        executor, checkpoint, progress: As for `compare`.
+        settings: Arguments of `solve`. A time limit holds for each bound.
+    """
+    checks.instance("problem", problem, Problem)
+    if not problem.constraints:
+        raise CpomdpError("a frontier needs a constraint whose bound can vary; add one")
+    names = problem.constraint_names
+    k = Names("constraint", len(names), names).index(constraint)
+    sweep = Sweep(problem, k, Settings.of(settings))
+    if not isinstance(bounds, Iterable):
+        bounds = np.linspace(*sweep.useful_range(), checks.whole("bounds", bounds, 2, 10_000))
+    budgets = sorted({sweep.at(bound).bounds[k] for bound in bounds})
+    if not budgets:
+        raise CpomdpError("give at least one bound")
+
+    journal = Journal(checkpoint)
+    common = problem_digest(sweep.at(0.0), k, sweep.settings)
+    keys = {budget: f"{common} {budget!r}" for budget in budgets}
+    waiting = [
+        (key, budget) for budget, key in reversed(keys.items()) if key not in journal.records
+    ]
+    jobs = [_Job(sweep, waiting, portable=checkpoint is not None)]
+    if executor is not None:
+        starts = range(0, len(waiting), _BOUNDS_PER_JOB)
+        jobs = [
+            _Job(Sweep(problem, k, sweep.settings), waiting[i : i + _BOUNDS_PER_JOB], True)
+            for i in starts
+        ]
+    is_complete = run_jobs(jobs, executor, journal, progress, list(keys.values()))
+    rows = [journal.records[key]["row"] for key in keys.values() if key in journal.records]
+    return Frontier(problem, k, [_restored(row, sweep) for row in rows], is_complete)
+
+
+@dataclass(frozen=True)
+class _Job:
+    sweep: Sweep
+    budgets: list[tuple[str, float]]
+    portable: bool  # whether the rows must be JSON
+
+    def run(self) -> Iterator[Record]:
+        for key, budget in self.budgets:
+            result = self.sweep.solve(budget)
+            outcome = result.to_dict()
+            row = {name: outcome[name] for name in ("status", "value", "bound", "usage")}
+            row |= {"budget": budget, "randomised": self.sweep.randomised(budget)}
+            if result.has_plan:
+                row["policy"] = to_document(result.policy) if self.portable else result.policy
+            yield {"key": key, "row": row | {"note": "; ".join(result.notes)}}
+
+    def failed(self, cause: str) -> list[Record]:
+        return [
+            {"key": key, "row": {"budget": budget, "note": cause}, "retry": True}
+            for key, budget in self.budgets
+        ]
+
+
+def _restored(row: dict[str, Any], sweep: Sweep) -> Point:
+    if isinstance(row.get("policy"), dict):
+        row = row | {"policy": from_document(row["policy"], sweep.at(row["budget"]))}
+    return Point(**row | {"usage": tuple(row["usage"]) if row.get("usage") else None})
