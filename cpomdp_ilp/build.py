@@ -168,6 +168,7 @@ class ILP:
 
         def route(run: Run) -> None:
             run.stats.num_variables = self._run.stats.num_variables
+            run.stats.is_estimate = self._run.stats.is_estimate
             run.stats.num_variables_left = self.num_variables
             space = self._with_rows(run)
             encoding = replace(self._encoding, program=self._program())
@@ -187,7 +188,7 @@ class ILP:
             f"cpomdp-ilp export, version 1: {self.formulation} formulation, horizon "
             f"{problem.horizon}, {'full horizon' if problem.full_horizon else 'may stop'}",
             *(
-                f"r{first + k}, scaled to what is left of its budget: {name} <= {problem.bounds[k]!r}"
+                f"r{first + k} is scaled to the budget left: {name} <= {problem.bounds[k]!r}"
                 for k, name in enumerate(problem.constraint_names)
             ),
         ]

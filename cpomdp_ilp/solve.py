@@ -48,8 +48,19 @@ def solve(
         log: Keep the MIP solver's log in `result.log`.
     """
     settings = Settings(
-        *(backend, formulation, gap, epsilon, time_limit, presolve, warm_start),
-        *(threads, seed, progress, options, memory_limit, log),
+        backend=backend,
+        formulation=formulation,
+        gap=gap,
+        epsilon=epsilon,
+        time_limit=time_limit,
+        presolve=presolve,
+        warm_start=warm_start,
+        threads=threads,
+        seed=seed,
+        progress=progress,
+        options=options,
+        memory_limit=memory_limit,
+        log=log,
     )
     return execute(problem, settings, follow_route)
 

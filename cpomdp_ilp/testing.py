@@ -3,7 +3,8 @@
 import itertools
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -56,8 +57,11 @@ def _check_answer(
     name: str, label: str, program: Program, options: Options, fitting: list[np.ndarray]
 ) -> None:
     bounds: list[float] = []
-    report: Callable[..., None] = lambda x=None, bound=-math.inf: bounds.append(bound)  # noqa: E731
-    timed = Options(**vars(options) | {"deadline": time.time() + _SECONDS})
+
+    def report(x: np.ndarray | None = None, bound: float = -math.inf) -> None:
+        bounds.append(bound)
+
+    timed = replace(options, deadline=time.time() + _SECONDS)
     answer = worker.run(name, program, timed, report, Limits(_SECONDS))
     _require(isinstance(answer, Solution), f"{label}: solve must return a Solution")
     if not fitting:
@@ -68,7 +72,7 @@ def _check_answer(
     _require(
         answer.termination == Termination.FINISHED, f"{label}: it ends as {answer.termination}"
     )
-    x = np.round(np.asarray(answer.x, np.float64))
+    x = np.round(np.asarray(answer.x)).astype(np.float64)
     _require(
         x.shape == program.cost.shape and program.is_satisfied_by(x),
         f"{label}: its point {x} breaks a row",

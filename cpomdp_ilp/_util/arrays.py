@@ -45,7 +45,7 @@ def find(keys: Ints, wanted: Ints) -> Ints:
 
 
 def distinct(*parts: Ints) -> Ints:
-    """The sorted values that occur in `parts`. On nearly sorted input it far outruns `np.unique`."""
+    """The sorted values in `parts`. On nearly sorted input this far outruns `np.unique`."""
     values = np.sort(np.concatenate(parts).astype(np.int64, copy=False), kind="stable")
     keep = np.ones(len(values), bool)
     np.not_equal(values[1:], values[:-1], out=keep[1:])

@@ -31,7 +31,7 @@ def info(source: Source, given: ProblemOptions, as_json: options.AsJson = False)
             | {"constraints": dict(zip(problem.constraint_names, problem.bounds, strict=True))}
         )
         return
-    start = [model.states[s] for s in model.initial_belief.nonzero()[0]]
+    start = [model.states[s] for s in model.initial_belief.nonzero()[0].tolist()]
     rows = [(kind, _listing(getattr(model, kind))) for kind in _KINDS]
     rows += [(f"variable {name}", _listing(values)) for name, values in model.variables.items()]
     rows.append(

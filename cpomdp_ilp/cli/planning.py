@@ -57,6 +57,5 @@ def export(
     ilp = ci.build_ilp(problem, formulation, presolve=presolve, memory_limit=memory_limit)
     ilp.write(output, map_path)
     reach = "full horizon" if problem.full_horizon else "the plan may stop"
-    print(
-        f"{printable(output)}: {ilp.num_variables:,} variables, {ilp.num_rows:,} rows ({formulation}, {reach})"
-    )
+    size = f"{ilp.num_variables:,} variables, {ilp.num_rows:,} rows"
+    print(f"{printable(output)}: {size} ({formulation}, {reach})")

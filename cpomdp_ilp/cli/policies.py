@@ -104,7 +104,7 @@ def _announce(runner: ci.Runner | ci.Controller, as_json: bool) -> None:
         print("waiting for the initial observation", file=sys.stderr)
     elif as_json:
         states, belief = runner.problem.model.states, runner.belief
-        possible = {str(states[s]): belief[s] for s in belief.nonzero()[0]}
+        possible = {str(states[s]): belief[s] for s in belief.nonzero()[0].tolist()}
         options.print_json({"step": runner.step, "action": runner.action, "belief": possible})
     elif not runner.done:
         print(printable(runner.action))

@@ -32,9 +32,7 @@ class ProblemOptions:
     horizon: Annotated[int | None, Option(help="The number of actions.")] = None
     risky: Annotated[
         list[str] | None,
-        Option(
-            help="Risky states: names, indices or patterns, with commas. Repeat for more constraints."
-        ),
+        Option(help="Names, indices or patterns of states, with commas. Repeat for more."),
     ] = None
     risk_bound: Annotated[
         list[float] | None,

@@ -89,7 +89,8 @@ class StudyOptions:
             return Client(self.scheduler, timeout=_CONNECT_SECONDS)
         except (OSError, ValueError) as error:
             raise CpomdpError(
-                f"cannot reach a Dask scheduler at {self.scheduler} ({error}); start one with 'dask scheduler'"
+                f"cannot reach a Dask scheduler at {self.scheduler} ({error}); "
+                "start one with 'dask scheduler'"
             ) from None
 
 

@@ -44,6 +44,10 @@ class Controller:
         settings: Arguments of `solve`. If a solve finds no plan, the plan in hand goes on.
     """
 
+    _runner: Runner  # at the start of the plan in hand, which covers the rest of the period
+    _budget: Floats
+    _slack: Floats
+
     def __init__(self, problem: Problem, *, recede: bool | None = None, **settings: Any) -> None:
         checks.instance("problem", problem, Problem)
         self.problem, self._settings = problem, settings

@@ -64,7 +64,7 @@ def _from_table(text: str, model: POMDP) -> Table:
 
 
 def _layout(text: str, actions: Names) -> tuple[str, Row, list[Row]]:
-    """The delimiter, the header, and the rows below it. The header is the row that names the actions."""
+    """The delimiter, the header (the row that names the actions), and the rows below it."""
     best: tuple[int, str, int, list[Row]] = (0, ",", 0, [])
     for delimiter in _DELIMITERS:
         reader = csv.reader(
@@ -122,7 +122,7 @@ def _check_once(names: Names, found: list[int], lines: list[int], place: str) ->
 
 
 def _decimal_mark(cells: list[tuple[int, str]], delimiter: str) -> str:
-    """Point or comma. A number such as 1,500 proves neither, and is refused if nothing else does."""
+    """Point or comma. 1,500 proves neither, and is refused unless another number does."""
     plain = [cell for _, cell in cells if not _GROUPED.fullmatch(cell)]
     proved = [mark for mark in ".," if any(mark in cell for cell in plain)]
     if proved:

@@ -65,7 +65,7 @@ class Statements:
         if keyword not in HEADERS and word.upper() not in _AXES:
             tokens.fail(
                 f"{unknown('keyword', tokens.phrase(position)[:40], [*HEADERS, *_AXES])} "
-                "(an extension of the format cannot be read, and skipping it could change the problem)",
+                "(an extension is not read, and to skip it could change the problem)",
                 position,
             )
         mode = tokens.peek().lower() if keyword == "start" else ""
@@ -91,7 +91,7 @@ class Statements:
             self._declare(keyword, position)
 
     def _words(self, position: int, most: int) -> list[str]:
-        words = []
+        words: list[str] = []
         while not self.tokens.at_statement() and len(words) <= most:
             words.append(self.tokens.take())
         if not words:

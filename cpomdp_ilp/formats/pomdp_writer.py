@@ -35,9 +35,9 @@ def write_model(model: POMDP, path: PathLike) -> None:
         raise CpomdpError("only the .pomdp format can be written; end the name in .pomdp")
     if not model._available.all() or not (model._first_sight is None or _is_mdp(model)):
         raise CpomdpError(
-            "the .pomdp format cannot say that an action is unavailable, or that something is seen "
-            "before the first action; write model.replace(available=None, initial_observation=None) "
-            "if that other problem will do"
+            "the .pomdp format has no unavailable actions, and no observation before the first "
+            "action; if the problem without them will do, write "
+            "model.replace(available=None, initial_observation=None)"
         )
     with replacing(path, binary=True) as file:
         lines = (line.encode() for line in _lines(model))
@@ -51,7 +51,7 @@ def write_model(model: POMDP, path: PathLike) -> None:
 def _is_mdp(model: POMDP) -> bool:
     """Whether the model sees its state, an uncertain start included, as an MDP file does."""
     own = np.arange(model.num_states)
-    return (
+    return bool(
         np.array_equal(np.asarray(model._first_sight), own)
         and np.count_nonzero(model.initial_belief) > 1
         and list(model.observations) == list(model.states)

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
-from os.path import commonprefix
+from itertools import takewhile
 
 import numpy as np
 
@@ -28,8 +28,11 @@ class StateVariable:
 
     @property
     def stem(self) -> str:
-        """ "robot" for robot_0 and robot_1."""
-        return commonprefix([self.before, self.after]).rstrip("_") or self.before
+        """What the two names share: robot, for robot_0 and robot_1."""
+        shared = takewhile(
+            lambda pair: pair[0] == pair[1], zip(self.before, self.after, strict=False)
+        )
+        return "".join(char for char, _ in shared).rstrip("_") or self.before
 
 
 @dataclass(frozen=True)

@@ -82,7 +82,7 @@ class _Joint:
         self._num_entries = 0
 
     def spread(self, given: Columns, size: int) -> tuple[Ints, Floats, Columns]:
-        """Every outcome of each of `size` cases: its case, its probability, and the values drawn."""
+        """Every outcome of `size` cases: its case, its probability, and the values drawn."""
         case, chance = np.arange(size), np.ones(size)
         drawn: Columns = {}
         for factor, rows, unchecked in zip(self._factors, self._rows, self._unchecked, strict=True):

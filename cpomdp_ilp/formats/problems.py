@@ -53,7 +53,9 @@ def parse_problem(text: str, folder: Path) -> Problem:
 
 
 def _adjusted(model: POMDP, keys: dict[str, Any]) -> POMDP:
-    changes = {name: keys[name] for name in ("discount", "terminal") if name in keys}
+    changes: dict[str, Any] = {
+        name: keys[name] for name in ("discount", "terminal") if name in keys
+    }
     for action, states in _table("unavailable", keys.get("unavailable", {})).items():
         available = changes.setdefault("available", model.available)
         available[model._select(states), model._actions.index(action)] = False

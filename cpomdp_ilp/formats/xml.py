@@ -65,6 +65,9 @@ def parse_xml(text: str) -> Element:
     def refuse(cause: str) -> NoReturn:
         raise LineError(skipped + parser.CurrentLineNumber, cause)
 
+    def refuse_entity(*_: object) -> None:
+        refuse("XML entities are not expanded; write their text in place")
+
     def enter(tag: str, attributes: dict[str, str]) -> None:
         if len(path) > _MAX_DEPTH:
             refuse(f"elements nest over {_MAX_DEPTH} deep; this is no POMDPX")
@@ -75,9 +78,7 @@ def parse_xml(text: str) -> Element:
     parser.StartElementHandler = enter
     parser.EndElementHandler = lambda _: path.pop()
     parser.CharacterDataHandler = lambda piece: path[-1].pieces.append(piece)
-    parser.EntityDeclHandler = parser.SkippedEntityHandler = lambda *_: refuse(
-        "XML entities are not expanded; write their text in place"
-    )
+    parser.EntityDeclHandler = parser.SkippedEntityHandler = refuse_entity
     try:
         parser.Parse(body.encode(errors="replace"), True)
     except expat.ExpatError as error:

@@ -66,6 +66,7 @@ def encode(tree: Tree, stops: Bools, capacity: Floats, formulation: str) -> Enco
     must_act[0] = must_act[node[stops]] = False
     has_choice = np.diff(taken.indptr) > 0
 
+    blocks: list[tuple[Any, Any, Any]]  # rows, with their lower and upper sides
     if formulation == "paper":
         follows = np.flatnonzero(at_start[node[acting]] == 0)
         own = sparse.eye_array(len(options), format="csr")[follows]
@@ -85,8 +86,8 @@ def encode(tree: Tree, stops: Bools, capacity: Floats, formulation: str) -> Enco
     program = Program(
         cost=0.0 - tree.payoff[options, 0],
         matrix=sparse.vstack([block[0] for block in blocks], format="csr"),
-        row_lower=np.concatenate([np.broadcast_to(low, m.shape[0]) for m, low, _ in blocks]),
-        row_upper=np.concatenate([np.broadcast_to(high, m.shape[0]) for m, _, high in blocks]),
+        row_lower=np.concatenate([np.full(m.shape[0], low, float) for m, low, _ in blocks]),
+        row_upper=np.concatenate([np.full(m.shape[0], high, float) for m, _, high in blocks]),
         lower=(options == 0).astype(np.float64),
         upper=upper,
     )

@@ -47,7 +47,8 @@ class _Server:
             self._send("started", None)
             answer: tuple[str, Any]
             try:
-                answer = "done", backend().solve(*pickle.loads(request), self._report)
+                program, options = pickle.loads(request)
+                answer = "done", backend().solve(program, options, self._report)
             except CpomdpError as error:
                 answer = "refused", str(error)
             except Exception as error:

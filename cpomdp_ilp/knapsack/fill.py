@@ -161,7 +161,7 @@ def _swap(
     work.counts[option] += amount
     for column in range(len(work.total)):
         work.total[column] += amount * work.change[column]
-    tail = _send(tree, work, option, amount, np.int64(0))
+    tail = _send(tree, work, option, amount, 0)
     tail = _send(tree, work, choice[node], -amount, tail)
     head, legal = 0, True
     # Breadth first, so that all changes to a merged node arrive before it passes them on.

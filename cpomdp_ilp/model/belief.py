@@ -50,7 +50,9 @@ class Belief:
         states, slot = np.unique(model._moves.indices[entry], return_inverse=True)
 
         def moved(mass: Table) -> Table:
-            return np.bincount(slot, mass[source] * model._moves.data[entry], len(states))
+            return np.bincount(slot, mass[source] * model._moves.data[entry], len(states)).astype(
+                np.float64
+            )
 
         usage = np.zeros(len(self.failed))
         failed, safe = np.zeros((2, len(usage), len(states)))

@@ -21,7 +21,7 @@ def model_digest(model: POMDP) -> str:
     names = [[*map(str, labels)] for labels in (model.states, model.actions, model.observations)]
     digest = hashlib.sha256(json.dumps([names, bool(model.minimize)]).encode())
     moves, sights = model._moves.sorted_indices(), model._sights.sorted_indices()
-    first_sight = [] if model._first_sight is None else model._first_sight
+    first_sight = np.zeros(0) if model._first_sight is None else model._first_sight
     for whole in (moves.indptr, moves.indices, sights.indptr, sights.indices, first_sight):
         digest.update(np.asarray(whole, "<i8").tobytes())
     digest.update(model._available.tobytes() + model._terminal.tobytes())

@@ -46,7 +46,7 @@ def from_functions(
     if horizon is not None:
         checks.whole("horizon", horizon, 1)
     given = {"successors": successors, "observations": observations, "reward": reward}
-    given |= {"is_risky": is_risky, "is_terminal": is_terminal, "is_available": is_available}  # type: ignore[dict-item]
+    given |= {"is_risky": is_risky, "is_terminal": is_terminal, "is_available": is_available}
     for name, function in given.items():
         if not callable(function):
             raise CpomdpError(f"{name} must be a function, not a {type(function).__name__}")

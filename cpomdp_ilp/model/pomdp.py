@@ -126,11 +126,11 @@ class POMDP:
 
     @property
     def terminal(self) -> tuple[Hashable, ...]:
-        return tuple(self.states[s] for s in np.flatnonzero(self._terminal))
+        return tuple(self.states[s] for s in np.flatnonzero(self._terminal).tolist())
 
     @property
     def risky(self) -> tuple[Hashable, ...]:
-        return tuple(self.states[s] for s in np.flatnonzero(self._risky))
+        return tuple(self.states[s] for s in np.flatnonzero(self._risky).tolist())
 
     @property
     def available(self) -> Bools2:

@@ -17,7 +17,7 @@ _SIZE = 7.0, 4.2
 def plot_progress(
     comparison: Comparison, path: PathLike | None = None, instance: str | None = None
 ) -> Any:
-    """Each method's incumbent (solid) and bound (dashed) over time, on one instance or the first."""
+    """Each method's incumbent (solid) and bound (dashed) over time, on one instance."""
     groups = _groups(comparison)
     name = next(iter(groups)) if instance is None else instance
     if name not in groups:

@@ -72,10 +72,8 @@ def presolve(run: Run, space: Space, keep_optimum: bool = False) -> Space | None
 def run_fptas(run: Run, space: Space, max_cells: float = np.inf) -> None:
     """Offer the FPTAS's plan and its bound. `space` must have been through `bound_and_fill`."""
     incumbent, task = run.incumbent, space.task
-    found = approximate(
-        *(space.tree, task.capacity, run.settings.epsilon),
-        *(incumbent.value, incumbent.bound, run.limits, max_cells),
-    )
+    lower, upper, epsilon = incumbent.value, incumbent.bound, run.settings.epsilon
+    found = approximate(space.tree, task.capacity, epsilon, lower, upper, run.limits, max_cells)
     if found is not None:
         task.offer(found.value, found.counts, space.mapping, "fptas")
         incumbent.prove(max(found.bound, space.rest), "fptas")

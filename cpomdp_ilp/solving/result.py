@@ -44,7 +44,8 @@ class Progress(NamedTuple):
 class Stats:
     """Sizes, and the seconds that each stage took."""
 
-    num_variables: int = 0  # of the whole ILP; an estimate if that was never built
+    num_variables: int = 0  # of the whole ILP
+    is_estimate: bool = False  # whether that number is, because the ILP was never built
     num_variables_left: int = 0  # of what was searched, or handed to the solver
     num_subproblems: int = 0  # examined by the tree search
     build_time: float = 0.0
@@ -184,9 +185,12 @@ class Result:
         ]
         rows.append(("solved", ", ".join([f"{self.backend} in {stats.total_time:.3g} s", *stages])))
         if stats.num_variables:
-            rows.append(
-                ("variables", f"{stats.num_variables_left:,} left of {stats.num_variables:,}")
+            whole = (
+                f"about {stats.num_variables:.2g}"
+                if stats.is_estimate
+                else f"{stats.num_variables:,}"
             )
+            rows.append(("variables", f"{stats.num_variables_left:,} kept of {whole}"))
         rows += [("note", note) for note in self.notes]
         return "\n".join(f"{printable(label):<9} {printable(text)}" for label, text in rows)
 

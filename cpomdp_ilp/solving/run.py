@@ -76,6 +76,7 @@ class Run:
         with self.stage("build"):
             size = self.shared.size = self.shared.size or estimate_size(dynamics, self.limits)
         self.stats.num_variables = round(size.num_variables)
+        self.stats.is_estimate = size.exact_steps < self.problem.horizon
         return size
 
     @property

@@ -87,8 +87,8 @@ def merged_space(run: Run, most: float = np.inf) -> Space | None:
 
 def whole_space(run: Run, merge: bool, bytes_per_variable: float = 0.0) -> Space:
     """Expand the whole tree, unless it and the work to be done on it would not fit in memory."""
+    size = run.size
     if not merge:
-        size = run.size
         run.limits.check_memory(
             size.num_bytes + size.num_variables * bytes_per_variable,
             f"a tree of {size.num_variables:.3g} variables",
@@ -97,8 +97,8 @@ def whole_space(run: Run, merge: bool, bytes_per_variable: float = 0.0) -> Space
     histories = _expanded(run, merge)
     left = run.stats.num_variables_left = histories.num_variables
     run.limits.check_memory(left * bytes_per_variable, f"an ILP of {left:,} variables")
-    if not merge or run.stats.num_variables == 0:
-        run.stats.num_variables = left
+    if not merge:
+        run.stats.num_variables, run.stats.is_estimate = left, False
     return Space.of(run, histories)
 
 

@@ -1,11 +1,13 @@
 """Solving one problem at many bounds of one constraint."""
 
 import math
+from functools import partial
 
 from cpomdp_ilp._util.limits import Limits, OutOfTime
 from cpomdp_ilp._util.text import finite
 from cpomdp_ilp.errors import CpomdpError, TooLargeError
 from cpomdp_ilp.model.constraints import Penalty
+from cpomdp_ilp.model.policy import graph_for
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.solving.conclude import execute
 from cpomdp_ilp.solving.randomised import randomised_value
@@ -14,6 +16,9 @@ from cpomdp_ilp.solving.routes import follow_route
 from cpomdp_ilp.solving.run import Run
 from cpomdp_ilp.solving.settings import Settings
 from cpomdp_ilp.solving.shared import Shared
+
+# The share of the value that the whole range of usage is charged, to break ties.
+_TIE_BREAK = 1e-3
 
 
 class Sweep:
@@ -57,13 +62,25 @@ class Sweep:
             )
         why = self.solve(0.0).infeasibility
         least = why.least_usage[self._k] if why else 0.0
-        return least if math.isfinite(least) else 0.0, min(loosest.usage[self._k], most)
+        return least if math.isfinite(least) else 0.0, min(self._thrifty_usage(loosest), most)
+
+    def _thrifty_usage(self, loosest: Result) -> float:
+        """The usage of a plan as good as `loosest`, which may waste the budget where it is tied."""
+        used, dynamics = loosest.usage[self._k], self._shared.dynamics
+        if used == 0 or dynamics is None:
+            return used
+        payoff = dynamics.payoff.copy()
+        price = _TIE_BREAK * (abs(loosest.value) or self._problem._reward_scale) / used
+        payoff[..., 0] -= price * payoff[..., 1 + self._k]
+        tilted = Shared(dynamics._replace(payoff=payoff), self._shared.size)
+        thrifty = execute(loosest.problem, self.settings, follow_route, tilted)
+        return min(used, thrifty.usage[self._k]) if thrifty.has_plan else used
 
     def _route(self, run: Run) -> None:
         for earlier in self._results:
             if earlier.has_plan and run.problem.fits(earlier.usage):
-                graph = earlier.policy._graph
-                run.incumbent.offer(run.sign * earlier.value, lambda g=graph: g, earlier.plan_stage)  # type: ignore[misc]
+                build = partial(graph_for, run.problem, earlier.policy)
+                run.incumbent.offer(run.sign * earlier.value, build, earlier.plan_stage)
         for earlier in self._results:
             if earlier.problem.bounds[self._k] >= run.problem.bounds[self._k]:
                 run.incumbent.prove(run.sign * earlier.bound, earlier.proof_stage)

@@ -84,7 +84,7 @@ class _Job:
     def run(self) -> Iterator[Record]:
         try:
             version = registry.version(self.settings.backend)
-            load_kernels()  # Neither the kernels' loading nor the solver's belongs in a row's times.
+            load_kernels()  # Loading belongs in no row's times.
             if self.settings.solver:
                 worker.prepare(self.settings.solver, wait=True)
             result = execute(self.problem, self.settings, follow_route)
@@ -100,7 +100,7 @@ class _Job:
                 name: outcome[name]
                 for name in ("status", "limit", "value", "bound", "gap", "usage")
             },
-            **{k: v for k, v in outcome["stats"].items() if k != "num_subproblems"},
+            **{k: v for k, v in outcome["stats"].items() if k in Row.__dataclass_fields__},
             version=version,
             overruled=result.overruled,
             note="; ".join(result.notes),
@@ -120,7 +120,7 @@ def _methods(
     for name in options:
         if name not in backends:
             raise CpomdpError(f"options are given by backend: {unknown('backend', name, backends)}")
-    methods = {}
+    methods: dict[str, Settings] = {}
     for backend, (formulation, epsilon, presolve, warm_start) in product(backends, product(*axes)):
         method = replace(
             base,
@@ -134,7 +134,7 @@ def _methods(
         if backend in ("auto", "tree"):
             compact = "compact" if formulation == "compact" else "tight"
             method = replace(method, formulation=compact, presolve=True, warm_start=True)
-            words = [compact == "compact" and compact]
+            words: list[Any] = [compact == "compact" and compact]
         elif backend == "fptas":
             method = replace(method, formulation="tight", warm_start=False)
             words = [f"eps={epsilon:g}", presolve and "+presolve"]
@@ -164,7 +164,7 @@ def _blank_row(instance: str, problem: Problem, method: Settings, label: str) ->
 
 def _restored(fields: dict[str, Any]) -> Row:
     usage = None if fields["usage"] is None else tuple(fields["usage"])
-    return Row(**fields | {"usage": usage, "trace": tuple(map(tuple, fields["trace"]))})
+    return replace(Row(**fields), usage=usage, trace=tuple(map(tuple, fields["trace"])))
 
 
 def _named(problems: Any) -> dict[str, Problem]:

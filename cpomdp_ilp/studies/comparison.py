@@ -82,7 +82,7 @@ class Comparison(Table[Row]):
         for row in self.rows:
             base, sign = baselines.get(row.instance), -1 if row.minimize else 1
             gains.append(
-                sign * (row.value - base) / abs(base) + 0.0
+                round(sign * (row.value - base) / abs(base), 12) + 0.0
                 if base and row.value is not None
                 else None
             )

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -140,4 +140,4 @@ class _Job:
 def _restored(row: dict[str, Any], sweep: Sweep) -> Point:
     if isinstance(row.get("policy"), dict):
         row = row | {"policy": from_document(row["policy"], sweep.at(row["budget"]))}
-    return Point(**row | {"usage": tuple(row["usage"]) if row.get("usage") else None})
+    return replace(Point(**row), usage=tuple(row["usage"]) if row.get("usage") else None)

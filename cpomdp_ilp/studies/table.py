@@ -78,7 +78,8 @@ class Table(Generic[T]):
         body = "".join(f"<tr>{tagged('td', row)}</tr>" for row in cells)
         alarms = tagged("p", self._alarms(), ' style="color:#c00;font-weight:bold"')
         grid = f"<table><tr>{tagged('th', header)}</tr>{body}</table>"
-        return f'<div class="tex2jax_ignore mathjax_ignore">{alarms}{grid}{tagged("p", self._footnotes())}</div>'
+        notes = tagged("p", self._footnotes())
+        return f'<div class="tex2jax_ignore mathjax_ignore">{alarms}{grid}{notes}</div>'
 
     def _records(self) -> list[dict[str, Any]]:
         raise NotImplementedError

@@ -38,7 +38,7 @@ def empty_beliefs(num_beliefs: int, num_entries: int) -> Rows:
 @helper
 def is_allowed(dynamics: Dynamics, beliefs: Rows, node: int, action: int) -> bool:
     for entry in range(beliefs.start[node], beliefs.start[node + 1]):
-        if not dynamics.allowed[beliefs.index[entry], action]:
+        if not dynamics.allowed[beliefs.column[entry], action]:
             return False
     return True
 
@@ -49,7 +49,7 @@ def expected_payoff(
 ) -> float:
     total = 0.0
     for entry in range(beliefs.start[node], beliefs.start[node + 1]):
-        total += beliefs.value[entry] * dynamics.payoff[step, beliefs.index[entry], action, column]
+        total += beliefs.value[entry] * dynamics.payoff[step, beliefs.column[entry], action, column]
     return total
 
 
@@ -71,9 +71,9 @@ def successors(
 
     num_touched = 0
     for entry in range(beliefs.start[node], beliefs.start[node + 1]):
-        row = beliefs.index[entry] * num_actions + action
+        row = beliefs.column[entry] * num_actions + action
         for move in range(moves.start[row], moves.start[row + 1]):
-            state, mass = moves.index[move], beliefs.value[entry] * moves.value[move]
+            state, mass = moves.column[move], beliefs.value[entry] * moves.value[move]
             touched[num_touched] = state
             num_touched += (prior[state] == 0) & (mass > 0)
             prior[state] += mass
@@ -82,7 +82,7 @@ def successors(
     for state in touched[:num_touched]:
         row = state * num_actions + action
         for sight in range(sights.start[row], sights.start[row + 1]):
-            observation = sights.index[sight]
+            observation = sights.column[sight]
             if prior[state] * sights.value[sight] > 0:
                 if cursor[observation] == 0:
                     at = last
@@ -101,9 +101,9 @@ def successors(
         for sight in range(sights.start[row], sights.start[row + 1]):
             mass = prior[state] * sights.value[sight]
             if mass > 0:
-                at = cursor[sights.index[sight]]
-                out.index[at], out.value[at] = state, mass
-                cursor[sights.index[sight]] = at + 1
+                at = cursor[sights.column[sight]]
+                out.column[at], out.value[at] = state, mass
+                cursor[sights.column[sight]] = at + 1
         prior[state] = 0.0
     for child in range(first, last):
         cursor[seen[child]] = 0

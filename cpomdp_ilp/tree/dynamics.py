@@ -37,7 +37,7 @@ class Rows(NamedTuple):
     """Compressed sparse rows."""
 
     start: Ints
-    index: Ints
+    column: Ints
     value: Floats
 
 
@@ -153,7 +153,7 @@ def _payoffs(problem: Problem, states: Ints, layers: _Layers) -> Floats4:
 
     def expected(of_next_state: np.ndarray) -> Floats2:
         terms = model._moves.data[entry] * of_next_state[model._moves.indices[entry]]
-        return np.bincount(source, terms, len(rows)).reshape(-1, 1, A)
+        return np.bincount(source, terms, len(rows)).astype(np.float64).reshape(-1, 1, A)
 
     payoff = np.zeros((horizon, len(states), layers.count, A, 1 + len(problem.constraints)))
     belief = payoff[:, :, : layers.in_belief]

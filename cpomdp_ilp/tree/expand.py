@@ -40,7 +40,7 @@ def expand(
         # Levels seldom shrink, so the present one stands in for those to come.
         if num_options + width * num_actions * (horizon - 1 - step) > most:
             raise TooLargeError(f"the tree has over {most:,.0f} options; lower the horizon")
-        used = num_options * bytes_per_option(dynamics) + 16 * len(beliefs.index)
+        used = num_options * bytes_per_option(dynamics) + 16 * len(beliefs.column)
         limits.check_memory(used, f"the first {step + 1} steps of the tree")
         options = options_at(dynamics, beliefs, step, limits)
         option_counts.append(np.bincount(options.node, minlength=width))
@@ -54,12 +54,12 @@ def expand(
         if merge:
             leaders, position = equal_beliefs(beliefs, len(dynamics.allowed))
             beliefs = take(beliefs, leaders)
-            most_histories *= children.count.max(initial=0)
+            most_histories *= children.per_option.max(initial=0)
             if most_histories > _MAX_COUNT:
                 raise TooLargeError(
                     "a plan could have over 2^50 histories, too many to count; lower the horizon"
                 )
-        child_counts.append(children.count)
+        child_counts.append(children.per_option)
         child.append(num_nodes + position)
         seen.append(children.seen)
 

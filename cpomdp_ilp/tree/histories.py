@@ -25,7 +25,7 @@ def option_of(model: POMDP, histories: Histories, history: Iterable[Hashable]) -
     items = given if model._first_sight is not None else [model.observations[UNSEEN], *given]
     if len(items) % 2 or not items:
         raise CpomdpError(
-            f"{tuple(given)} is no history; alternate actions and observations, and end in an action"
+            f"{tuple(given)} is no history; alternate actions and observations, ending in an action"
         )
     tree, option = histories.tree, 0
     for observation, action in zip(items[::2], items[1::2], strict=True):

@@ -21,7 +21,7 @@ def informed_bounds(dynamics: Dynamics, gain: Floats3, limits: Limits) -> Floats
     horizon, num_states, num_actions = gain.shape
     sums = np.zeros((dynamics.num_observations, num_actions))
     marks, listed = np.full((2, dynamics.num_observations), -1)
-    per_state = len(dynamics.moves.index) * len(dynamics.sights.index) / num_states**2
+    per_state = len(dynamics.moves.column) * len(dynamics.sights.column) / num_states**2
     stride = int(_WORK_PER_CALL / (per_state + 1)) + 1
     step, state = horizon - 2, 0
     while step >= 0:
@@ -49,10 +49,10 @@ def _back_up(
             row = state * num_actions + action
             count = 0
             for move in range(moves.start[row], moves.start[row + 1]):
-                landed = moves.index[move]
+                landed = moves.column[move]
                 view = landed * num_actions + action
                 for sight in range(sights.start[view], sights.start[view + 1]):
-                    seen, chance = sights.index[sight], moves.value[move] * sights.value[sight]
+                    seen, chance = sights.column[sight], moves.value[move] * sights.value[sight]
                     if marks[seen] < 0:
                         marks[seen], listed[count] = 0, seen
                         count += 1

@@ -259,7 +259,7 @@ def _expand(
     stack.done[step + 1] = 0
     gain = 0.0
     for entry in range(rows.start[belief], rows.start[belief + 1]):
-        gain += rows.value[entry] * goal.gain[step, rows.index[entry], action]
+        gain += rows.value[entry] * goal.gain[step, rows.column[entry], action]
     return gain
 
 
@@ -274,7 +274,7 @@ def _bound_siblings(
         for action in range(stop):
             total = 0.0
             for entry in range(rows.start[belief], rows.start[belief + 1]):
-                total += rows.value[entry] * goal.alpha[step, rows.index[entry], action]
+                total += rows.value[entry] * goal.alpha[step, rows.column[entry], action]
             beliefs.bound[belief, action] = total
         beliefs.bound[belief, stop] = 0.0 if dynamics.may_stop else -np.inf
         for slot in range(stop + 1 if stack.stored[step] >= 0 else 0):

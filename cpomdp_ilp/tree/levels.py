@@ -28,7 +28,7 @@ class Options(NamedTuple):
 
 
 class Children(NamedTuple):
-    count: Ints  # for each option
+    per_option: Ints
     seen: Ints
     beliefs: Rows
 
@@ -40,7 +40,7 @@ def options_at(dynamics: Dynamics, beliefs: Rows, step: int, limits: Limits) -> 
     width = len(dynamics.start_payoff)
     out = Options(np.empty(room, np.int64), np.empty(room, np.int64), np.zeros((room, width)))
     restricted = not dynamics.allowed.all()
-    stride = max(1, _CHUNK * num_nodes // max(1, len(beliefs.index)))
+    stride = max(1, _CHUNK * num_nodes // max(1, len(beliefs.column)))
     count = 0
     for first in range(0, num_nodes, stride):
         limits.check_time()
@@ -56,7 +56,7 @@ def children_of(
     count = np.zeros(len(options.node), np.int64)
     scratch = scratch_for(dynamics)
     room = dynamics.max_entries + min(_CHUNK, dynamics.max_entries * len(count))
-    parts = []
+    parts: list[tuple[np.ndarray, ...]] = []
     done = 0
     while not parts or done < len(count):
         limits.check_time()
@@ -64,7 +64,7 @@ def children_of(
         done, made = _list_children(dynamics, beliefs, options, done, scratch, out, seen, count)
         end = out.start[made]
         parts.append(
-            (seen[:made].copy(), np.diff(out.start[: made + 1]), out.index[:end], out.value[:end])
+            (seen[:made].copy(), np.diff(out.start[: made + 1]), out.column[:end], out.value[:end])
         )
         used_bytes += 32 * (made + end)  # twice 16 bytes each, as the parts are then joined
         limits.check_memory(used_bytes, "the tree")
@@ -76,7 +76,7 @@ def take(beliefs: Rows, chosen: Ints) -> Rows:
     """The `chosen` beliefs."""
     _, entry = gather(beliefs.start, chosen)
     sizes = beliefs.start[chosen + 1] - beliefs.start[chosen]
-    return Rows(offsets(sizes), beliefs.index[entry], beliefs.value[entry])
+    return Rows(offsets(sizes), beliefs.column[entry], beliefs.value[entry])
 
 
 @kernel
@@ -116,12 +116,12 @@ def _list_children(
     count: Ints,
 ) -> tuple[int, int]:
     """Go on from `option` until `out` may be full. Returns the next option and the rows made."""
-    made = np.int64(0)
-    while option < len(count) and out.start[made] + dynamics.max_entries <= len(out.index):
+    made = 0
+    while option < len(count) and out.start[made] + dynamics.max_entries <= len(out.column):
         if options.action[option] != STOP:
             node, action = options.node[option], options.action[option]
             count[option] = successors(dynamics, beliefs, node, action, scratch, out, seen, made)
             count[option] -= made
             made += count[option]
         option += 1
-    return option, int(made)
+    return option, made

@@ -13,11 +13,11 @@ _KEY_WINDOW = 1e-11
 
 def equal_beliefs(beliefs: Rows, num_states: int) -> tuple[Ints, Ints]:
     """One belief from each class of equal ones, and the class of every belief."""
-    if len(beliefs.index) == 0:
-        return beliefs.index, beliefs.index
+    if len(beliefs.column) == 0:
+        return beliefs.column, beliefs.column
     # Equal beliefs have keys so near that sorting brings them together.
     salt = 1.5 + 0.5 * np.sin(np.arange(1, num_states + 1) ** 2.0)
-    terms = salt[beliefs.index] * (1 - np.log(beliefs.value))
+    terms = salt[beliefs.column] * (1 - np.log(beliefs.value))
     keys = np.add.reduceat(terms, beliefs.start[:-1])
     leader = np.empty(len(keys), np.int64)
     order = np.argsort(keys, kind="stable")
@@ -33,7 +33,7 @@ def _find_leaders(
     num_leaders = 0
     for node in order:
         for entry in range(beliefs.start[node], beliefs.start[node + 1]):
-            dense[beliefs.index[entry]] = beliefs.value[entry]
+            dense[beliefs.column[entry]] = beliefs.value[entry]
         leader[node] = node
         # A missed merge costs only size, so the look back is short enough to stay linear.
         for back in range(num_leaders - 1, max(num_leaders - 64, 0) - 1, -1):
@@ -47,13 +47,13 @@ def _find_leaders(
             leaders[num_leaders] = node
             num_leaders += 1
         for entry in range(beliefs.start[node], beliefs.start[node + 1]):
-            dense[beliefs.index[entry]] = 0.0
+            dense[beliefs.column[entry]] = 0.0
 
 
 @helper
 def _matches(beliefs: Rows, node: int, dense: Floats, size: int) -> bool:
     for entry in range(beliefs.start[node], beliefs.start[node + 1]):
         mass = beliefs.value[entry]
-        if abs(dense[beliefs.index[entry]] - mass) > _TOLERANCE * mass:
+        if abs(dense[beliefs.column[entry]] - mass) > _TOLERANCE * mass:
             return False
     return bool(beliefs.start[node + 1] - beliefs.start[node] == size)

@@ -53,7 +53,7 @@ def pooled_plan(dynamics: Dynamics, weights: Floats, capacity: Floats, limits: L
         if step + 1 == len(alpha) or len(acting) == 0:
             break
         children = children_of(dynamics, beliefs, options, limits)
-        source, seen = np.repeat(number[acting], children.count), children.seen
+        source, seen = np.repeat(number[acting], children.per_option), children.seen
         beliefs, pool = _pool(children.beliefs, num_states)
         first += len(acting)
     source, seen, target = map(np.concatenate, zip(*edges, strict=True))
@@ -63,7 +63,7 @@ def pooled_plan(dynamics: Dynamics, weights: Floats, capacity: Floats, limits: L
 
 def _pool(beliefs: Rows, num_states: int) -> tuple[Rows, Ints]:
     row = owners(beliefs.start)
-    likeliest = beliefs.index[np.lexsort((-beliefs.value, row))[beliefs.start[:-1]]]
+    likeliest = beliefs.column[np.lexsort((-beliefs.value, row))[beliefs.start[:-1]]]
     kinds, pool = np.unique(likeliest, return_inverse=True)
-    sums = sparse.csr_array((beliefs.value, (pool[row], beliefs.index)), (len(kinds), num_states))
+    sums = sparse.csr_array((beliefs.value, (pool[row], beliefs.column)), (len(kinds), num_states))
     return Rows(sums.indptr.astype(np.int64), sums.indices.astype(np.int64), sums.data), pool

@@ -43,11 +43,11 @@ def stack_for(dynamics: Dynamics, limits: Limits) -> Stack:
     """A stack that holds the beliefs before the first action."""
     roots, horizon = dynamics.roots, len(dynamics.reached)
     num_beliefs = len(roots.start) + horizon * dynamics.num_observations
-    num_entries = len(roots.index) + horizon * dynamics.max_entries
+    num_entries = len(roots.column) + horizon * dynamics.max_entries
     limits.check_memory(16.0 * (num_beliefs + num_entries), "the beliefs along one history")
     beliefs = empty_beliefs(num_beliefs, num_entries)
     for part, given in zip(beliefs, roots, strict=True):
-        part[: len(given)] = given  # type: ignore[index, arg-type]
+        part[: len(given)] = given
     first, stored, done = np.zeros((3, horizon + 1), np.int64)
     first[1], stored[0] = len(dynamics.root_seen), 1
     return Stack(

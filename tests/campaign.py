@@ -1,0 +1,76 @@
+"""The differential campaign: every method against the exact oracle, on seeded hard cases.
+
+python -m tests.campaign --cases 400
+"""
+
+import argparse
+import sys
+import warnings
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import nullcontext
+from itertools import product
+from multiprocessing import get_context
+
+import cpomdp_ilp as ci
+from tests.support.cases import MIP_BACKENDS, to_problem
+from tests.support.hard import hard_case
+from tests.support.judge import faults, lazily
+
+# "lazy" is the tree search on the route that huge trees take.
+OWN_BACKENDS = ("auto", "tree", "lazy", "fptas")
+METHODS = list(product(("paper", "tight", "compact"), (True, False), (True, False)))
+GAPS, EPSILONS = (0.0, 0.0, 1e-4, 0.05), (0.01, 0.2, 0.6)
+
+
+def run_case(seed, backends=OWN_BACKENDS + MIP_BACKENDS):
+    """A tally of (backend, event), and a line for each fault."""
+    case, oracle = hard_case(seed)
+    problem = to_problem(case)
+    gap, epsilon = GAPS[seed % len(GAPS)], EPSILONS[seed % len(EPSILONS)]
+    tally, lines = Counter(), []
+    for backend, (formulation, presolve, warm_start) in product(backends, METHODS):
+        if backend == "fptas" and len(problem.constraints) > 1:
+            continue
+        name = "tree" if backend == "lazy" else backend
+        with lazily() if backend == "lazy" else nullcontext(), warnings.catch_warnings():
+            warnings.simplefilter("ignore", ci.CpomdpWarning)
+            try:
+                result = ci.solve(
+                    problem, name, formulation, gap, epsilon, 60, presolve, warm_start
+                )
+            except ci.CpomdpError as error:
+                found, events = [f"error: {error}"], []
+            else:
+                found = faults(oracle, result, gap, epsilon if backend == "fptas" else None)
+                events = ["overruled" if result.overruled else "helped"] * bool(result.notes)
+        tally.update((backend, event) for event in ["solves", *events, *["faults"] * bool(found)])
+        lines += [
+            f"seed {seed}, {backend} {formulation} {presolve=} {warm_start=}: {f}" for f in found
+        ]
+    return tally, lines
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", type=int, default=400)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--backends", nargs="+", default=OWN_BACKENDS + MIP_BACKENDS)
+    given = parser.parse_args()
+    ci.warm_up()
+    seeds = range(given.first_seed, given.first_seed + given.cases)
+    total = Counter()
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        for tally, lines in pool.map(run_case, seeds, [given.backends] * len(seeds)):
+            total += tally
+            for line in lines:
+                print(line, file=sys.stderr, flush=True)
+    events = ("solves", "faults", "overruled", "helped")
+    print(f"| backend | {' | '.join(events)} |\n|---|{'--:|' * len(events)}")
+    for backend in given.backends:
+        print(f"| {backend} | {' | '.join(f'{total[backend, event]:,}' for event in events)} |")
+    return any(total[backend, "faults"] for backend in given.backends)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

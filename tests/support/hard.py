@@ -1,0 +1,88 @@
+"""Seeded small problems, aimed at what breaks solvers."""
+
+import numpy as np
+
+from tests.support.oracle import Oracle
+
+# Actions, observations and horizon, such that the oracle stays quick.
+SHAPES = [(2, 2, 3), (3, 2, 3), (2, 3, 2), (3, 3, 2), (2, 5, 2), (3, 1, 4), (1, 3, 3), (3, 2, 1)]
+DEEPER = [(2, 2, 4), (2, 3, 3), (1, 2, 5)]
+
+
+def hard_case(seed):
+    """A case, and its oracle."""
+    rng = np.random.default_rng(seed)
+
+    def chance(probability):
+        return bool(rng.random() < probability)
+
+    def pick(*values):
+        return values[rng.integers(len(values))]
+
+    count = pick(0, 1, 1, 1, 1, 1, 1, 2, 2, 3)
+    A, Z, horizon = pick(*SHAPES, *(DEEPER if count < 2 else ()))
+    S = int(rng.integers(2, 5))
+    ties = chance(0.35)
+
+    def rows(*shape):
+        weights = (
+            rng.integers(0, 3, shape) if ties else rng.random(shape) * (rng.random(shape) < 0.8)
+        )
+        weights = weights + (weights.sum(-1, keepdims=True) == 0)
+        return weights / weights.sum(-1, keepdims=True)
+
+    transition, observation, start = rows(A, S, S), rows(A, S, Z), rows(S)
+    if chance(0.35):  # The last state is rare.
+        rare = 10.0 ** -rng.uniform(5, 12) * rng.choice([0, 1e-2, 1, 1, 3], (A, S, 1))
+        transition = np.concatenate([rows(A, S, S - 1) * (1 - rare), rare], axis=2)
+        start = np.append(rows(S - 1), 0)
+    if chance(0.2):  # Equal histories, for merging.
+        observation[0] = 1 / Z
+        transition[0] = transition[0, 0]
+
+    scale, lowest = pick(1, 1, 1e-9, 1e-4, 1e5, 1e9), pick(0, 0, -3, -6)
+    spread = chance(0.15)
+
+    def rewards(*shape):
+        table = rng.integers(lowest, 4, shape) if ties else rng.uniform(lowest, 3, shape)
+        if spread:
+            return (table * 10.0 ** rng.integers(-9, 10, shape)).tolist()
+        return (table * scale * (not chance(0.04))).tolist()
+
+    def constraint():
+        if chance(0.6):
+            return {"risky": pick([S - 1], [S - 1], [0], [0, S - 1], [1]), "bound": 1.0}
+        shape = pick((S, A), (S, A), (horizon, S, A))
+        table = rng.integers(0, 3, shape) if ties else rng.random(shape) ** pick(1, 1, 12)
+        return {"penalty": (table * pick(1, 1, 1e-10, 1e7)).tolist(), "bound": 0.0}
+
+    case = {
+        "name": f"hard-{seed}",
+        "transition": transition.tolist(),
+        "observation": observation.tolist(),
+        "reward": rewards(S, A),
+        "initial_belief": start.tolist(),
+        "discount": pick(1.0, 1.0, 1.0, 0.9, 0.5, 0.0),
+        "minimize": chance(0.25),
+        "horizon": horizon,
+        "full_horizon": chance(0.5),
+        "constraints": [constraint() for _ in range(count)],
+    }
+    extras = {
+        "step_reward": rewards(horizon, S, A),
+        "terminal_reward": rewards(S),
+        "terminal": [S - 1],
+        "available": (rng.random((S, A)) < 0.85).tolist(),
+        "initial_observation": rng.integers(0, min(Z, 2), S).tolist(),
+    }
+    if count > 1 or horizon > 3:
+        del extras["initial_observation"]
+    case |= {key: value for key, value in extras.items() if chance(0.12)}
+
+    oracle = Oracle(case)
+    plan = pick(*oracle.plans) if oracle.plans else (0,) * (1 + count)
+    for given, used in zip(case["constraints"], plan[1:], strict=True):
+        below = pick(1e-5, 1e-6, 1e-7, 1e-8, 3e-9, 1e-9, 1e-10)
+        factor = pick(1 - below, 1 - below, 1 - below, 1 - below, 1, 1, 0, rng.uniform(0.5, 1.5))
+        given["bound"] = min(float(used) * factor, 1.0 if "risky" in given else np.inf)
+    return case, oracle

@@ -1,0 +1,66 @@
+"""Holding a result against the oracle."""
+
+from contextlib import contextmanager
+from fractions import Fraction
+from unittest import mock
+
+import numpy as np
+
+from cpomdp_ilp.solving import routes
+
+ALLOWANCE = Fraction(1, 10**9)
+# Floats cannot tell on which side of the allowance's edge a plan lies, so one within 3e-12 of
+# it may be passed over. None may ever be returned from beyond it.
+SURELY_FITS = ALLOWANCE - Fraction(3, 10**12)
+
+
+@contextmanager
+def lazily():
+    """Send even tiny trees down the route of those that are too large to build."""
+    sizes = {"_SMALL_TREE": 0, "_LARGE_TREE": 0, "_WIDE_PLAN": 0}
+    with mock.patch.multiple(routes, merged_space=lambda *_: None, **sizes):
+        yield
+
+
+def faults(oracle, result, gap=0.0, epsilon=None):
+    """What is wrong with `result`. With `epsilon`, it need only keep the FPTAS's guarantee."""
+    case, sign = oracle.case, oracle.sign
+    rewards = [*np.ravel(case.get("step_reward", case["reward"])), *case.get("terminal_reward", ())]
+    rounding = 1e-9 * np.abs(rewards).max()
+    best = oracle.optimum(SURELY_FITS)
+    if result.status == "infeasible":
+        return ["false infeasible"] if best is not None else _misreported_usage(oracle, result)
+    if not result.has_plan:
+        return ["no plan"]
+    found = []
+    value, usage = oracle.evaluate(result.policy.action)
+    limits = [Fraction(given["bound"]) * (1 + ALLOWANCE) for given in case["constraints"]]
+    if any(used > limit for used, limit in zip(usage, limits, strict=True)):
+        found.append("over its bound")
+    if abs(result.value - value) > 1e-4 * rounding or not np.allclose(
+        result.usage, np.array(usage, float), 1e-13, 0
+    ):
+        found.append("misreported")
+    shortfall = 0 if best is None else sign * (best - value)
+    if best is not None and sign * (best - result.bound) > rounding:
+        found.append("invalid bound")
+    if result.status == "optimal" and shortfall > gap * abs(value) + rounding:
+        found.append("false optimal")
+    if epsilon is None and result.status != "optimal":
+        found.append("not proved")
+    if epsilon is not None and best is not None:
+        # Adding this to every plan makes all rewards non-negative, as the guarantee requires.
+        shift = (case["horizon"] + 1) * max(0, -min(sign * reward for reward in rewards))
+        if shortfall > epsilon * (sign * best + shift) + rounding:
+            found.append("broken guarantee")
+    return found
+
+
+def _misreported_usage(oracle, result):
+    columns = range(1, 1 + len(oracle.constraints))
+    least = [float(min((plan[k] for plan in oracle.plans), default=np.inf)) for k in columns]
+    return (
+        []
+        if np.allclose(result.infeasibility.least_usage, least, 1e-9, 0)
+        else ["wrong least usage"]
+    )
