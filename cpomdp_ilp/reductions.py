@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from cpomdp_ilp._util import checks
-from cpomdp_ilp._util.arrays import Floats, Ints, gather
+from cpomdp_ilp._util.arrays import Floats, Ints, gather, owners
 from cpomdp_ilp._util.limits import DEFAULT_MEMORY_GB, Limits
 from cpomdp_ilp.errors import CpomdpError
 from cpomdp_ilp.model.constraints import FIT_TOLERANCE, Penalty, PenaltyConstraint
@@ -18,6 +18,7 @@ from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.tree.dynamics import dynamics_of
 from cpomdp_ilp.tree.expand import expand
+from cpomdp_ilp.tree.levels import children_of, options_at
 from cpomdp_ilp.tree.size import estimate_size
 from cpomdp_ilp.tree.tree import Histories
 
@@ -111,18 +112,17 @@ def _expanded(problem: Problem, memory_limit: float) -> tuple[Histories, Floats]
     """The tree, and ρ for each of its nodes."""
     checks.instance("problem", problem, Problem)
     limits = Limits(gigabytes=checks.number("memory_limit", memory_limit, 1e-6))
-    dynamics = dynamics_of(problem.replace(full_horizon=False), limits)
+    dynamics = dynamics_of(problem, limits)
     size = estimate_size(dynamics, limits).num_variables
     limits.check_memory(size * _BYTES_PER_VARIABLE, f"a model of {size:.3g} histories")
-    histories = expand(dynamics, limits)
-    # One more expansion, in which every action pays the belief's mass, gives ρ.
-    mass = np.broadcast_to(dynamics.in_belief[:, None, None], (*dynamics.payoff.shape[:3], 1))
-    weighed = expand(
-        dynamics._replace(payoff=mass.astype(np.float64, order="C"), start_payoff=np.ones(1)),
-        limits,
-    )
-    reach = weighed.tree.payoff[weighed.tree.option_start[:-1], 0]
-    return histories, np.maximum(reach, 1e-300)
+    beliefs, reach = dynamics.roots, [np.ones(1)]
+    for step in range(problem.horizon):
+        mass = beliefs.value * dynamics.in_belief[beliefs.column]
+        reach.append(np.bincount(owners(beliefs.start), mass).astype(np.float64))
+        if step + 1 < problem.horizon:
+            options = options_at(dynamics, beliefs, step, limits)
+            beliefs = children_of(dynamics, beliefs, options, limits).beliefs
+    return expand(dynamics, limits), np.concatenate(reach)
 
 
 def _on_histories(

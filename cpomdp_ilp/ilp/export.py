@@ -33,8 +33,6 @@ def lp_lines(program: Program, maximise: bool, comments: Iterable[str]) -> Itera
         values = program.matrix.data[entries].tolist() or [0.0]
         relation = {"L": "<=", "G": ">=", "E": "="}[sense]
         yield from _sum(f" r{row}:", columns, values, f" {relation} {side!r}")
-    if program.num_rows == 0:
-        yield " r0: 0 x0 <= 1\n"
     binary = (program.lower == 0) & (program.upper == 1)
     general = np.flatnonzero(~binary).tolist()
     if general:

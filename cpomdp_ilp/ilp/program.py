@@ -90,11 +90,9 @@ def conditioned(program: Program, fix: bool = True) -> Program:
     size[~unusual | (size < 1e-300)] = 1.0
     matrix.data /= size[row_of]
     matrix.eliminate_zeros()
-    return Program(
-        program.cost,
-        matrix,
-        program.row_lower / size,
-        program.row_upper / size,
-        program.lower,
-        upper,
-    )
+    lower_side, upper_side = program.row_lower / size, program.row_upper / size
+    scaled = Program(program.cost, matrix, lower_side, upper_side, program.lower, upper)
+    if matrix.nnz:
+        return scaled
+    # CBC crashes on a matrix with no entry, so it gets a row that repeats a bound.
+    return scaled.with_rows(np.eye(1, program.num_variables), -np.inf, upper[0])

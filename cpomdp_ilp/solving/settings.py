@@ -60,6 +60,14 @@ class Settings:
                 f"options go to a MIP solver, and {self.backend!r} is none; name one as the backend"
             )
 
+    def identity(self) -> str:
+        """The settings that can change an answer, for checkpoints. A new one must not alter it."""
+        names = (
+            "backend formulation gap epsilon seconds presolve warm_start threads seed memory_limit"
+        )
+        values = [v if isinstance(v := getattr(self, n), str) else float(v) for n in names.split()]
+        return repr([values, sorted((self.options or {}).items())])
+
     @property
     def seconds(self) -> float:
         return math.inf if self.time_limit is None else self.time_limit

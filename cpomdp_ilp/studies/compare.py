@@ -79,7 +79,9 @@ class _Job:
 
     @property
     def key(self) -> str:
-        return problem_digest(self.problem, self.blank.instance, self.blank.method, self.settings)
+        return problem_digest(
+            self.problem, self.blank.instance, self.blank.method, self.settings.identity()
+        )
 
     def run(self) -> Iterator[Record]:
         try:

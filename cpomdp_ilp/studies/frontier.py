@@ -97,7 +97,7 @@ def frontier(
         raise CpomdpError("give at least one bound")
 
     journal = Journal(checkpoint)
-    common = problem_digest(sweep.at(0.0), k, sweep.settings)
+    common = problem_digest(sweep.at(0.0), k, sweep.settings.identity())
     keys = {budget: f"{common} {budget!r}" for budget in budgets}
     waiting = [
         (key, budget) for budget, key in reversed(keys.items()) if key not in journal.records

@@ -1,0 +1,205 @@
+import io
+import json
+import os
+import pty
+import signal
+import subprocess
+import sys
+import warnings
+from contextlib import suppress
+
+import pytest
+
+from cpomdp_ilp.cli import main
+from tests.support.cases import ROOT
+from tests.support.processes import python
+
+V1 = ROOT / "tests" / "data" / "v1"
+MODEL = f"{V1 / 'crossing.pomdp'} --horizon 2"
+RISK = f"{MODEL} --risky crashed --risk-bound 0.2"
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys, tmp_path):
+    """Runs a command line, and returns its exit status, output and errors."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(signal, "signal", lambda *_: None)
+
+    def run(line, typed=""):
+        monkeypatch.setattr(sys, "argv", ["cpomdp-ilp", *line.split()])
+        monkeypatch.setattr(sys, "stdin", io.StringIO(typed))
+        with pytest.raises(SystemExit) as ended, warnings.catch_warnings():
+            main()
+        return ended.value.code, *capsys.readouterr()
+
+    return run
+
+
+def test_solve_prints_the_summary_and_the_top_of_the_plan(cli):
+    status, output, errors = cli(f"solve {RISK}")
+    assert (status, errors) == (0, "")
+    assert all(
+        part in output for part in ("optimal", "bound", "0.1 of 0.2", "may stop", "quiet -> go")
+    )
+
+
+@pytest.mark.parametrize(
+    ("line", "value", "usage"),
+    [
+        (RISK + " --full-horizon --backend cbc --no-presolve", 4, [0.1]),
+        (RISK + " --risky 2,3 --risk-bound 0.4", 0, [0, 0]),
+        (MODEL + " --penalty go=2 --budget 1", 4, [1]),
+        (f"{MODEL} --penalty {V1 / 'energy.csv'} --budget 2", 4, [1.6]),
+        (f"{V1 / 'problem.toml'} --risk-bound 0.5 --discount 0.5", 5, [0.5, 2.5]),
+        ("grid:bound=0.2 --horizon 3", 8.155625, None),
+        ("knapsack:values=5/4/4,weights=3/2/2,capacity=4", 8, None),
+    ],
+)
+def test_json_is_one_object_on_standard_output(cli, line, value, usage):
+    status, output, _ = cli(f"solve {line} --json --progress")
+    result = json.loads(output)
+    assert (status, result["status"], result["gap"]) == (0, "optimal", 0)
+    assert (result["value"], result["bound"]) == pytest.approx((value, value))
+    assert usage is None or result["usage"] == pytest.approx(usage)
+
+
+def test_no_plan_is_status_1(cli):
+    status, output, _ = cli(f"solve {MODEL} --penalty look=1,go=1 --budget 1 --full-horizon --json")
+    assert (status, json.loads(output)["infeasibility"]["least_usage"]) == (1, [2])
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("solve missing.pomdp --horizon 2", "cannot read the file"),
+        ("solve tigr", "did you mean 'tiger'"),
+        ("solve grid:sise=3", "did you mean 'size'"),
+        (f"solve {V1 / 'crossing.pomdp'}", "--horizon"),
+        (f"solve {MODEL} --risky crashed", "come in pairs"),
+        (f"solve {MODEL} --budget 3", "come in pairs"),
+        (f"solve {MODEL} --risky crashd --risk-bound 0.1", "did you mean 'crashed'"),
+        (f"solve {MODEL} --risky crashed --risk-bound nan", "finite number from 0 to 1"),
+        (f"solve {MODEL} --penalty go=-1 --budget 1", "negative"),
+        (f"solve {MODEL} --penalty go=x --budget 1", "real numbers"),
+        (f"solve {RISK} --save nowhere/p.json", "cannot write"),
+        (f"solve {RISK} --backend gurobi", "unknown backend"),
+        (f"solve {RISK} --horizon two", "Invalid value"),
+        ("export grid --horizon 12 -o plan.mps", "limit is 4 GB"),
+        ("export grid -o plan.txt", ".lp or .mps"),
+        ("compare grid -o rows.xlsx", ".csv or .json"),
+        ("frontier grid --bounds 0:1:2", "low:high"),
+        (f"run tiger --policy {V1 / 'policy.json'}", "another model"),
+    ],
+)
+def test_bad_input_is_status_2_with_the_cause_and_no_file(cli, tmp_path, line, message):
+    status, output, errors = cli(line)
+    assert (status, output, list(tmp_path.iterdir())) == (2, "", [])
+    assert message in errors and "Traceback" not in errors
+
+
+def test_export_writes_the_ilp_and_the_map(cli, tmp_path):
+    status, output, _ = cli(f"export {RISK} -o plan.mps --map map.csv")
+    assert (status, "8 variables" in output) == (0, True)
+    assert (tmp_path / "plan.mps").read_text().endswith("ENDATA\n")
+    assert len((tmp_path / "map.csv").read_text().splitlines()) == 9
+
+
+def test_info_shows_names_and_sizes_by_horizon(cli):
+    assert "4: clear, busy, across, crashed" in cli(f"info {V1 / 'crossing.pomdp'}")[1]
+    sizes = json.loads(cli("info grid --horizon 6 --json")[1])["ilp"]
+    assert [size["variables"] for size in sizes] == [4, 52, 628, 7540, 90484, 1085812]
+
+
+def test_a_plan_is_saved_shown_simulated_and_run(cli, tmp_path):
+    cli(f"solve {RISK} --save plan.json")
+    saved = f"{V1 / 'crossing.pomdp'} --policy plan.json --risky crashed --risk-bound 0.2"
+    assert "quiet -> go  [p=0.5, risk +0.1]" in cli(f"show {saved}")[1]
+    assert (
+        cli(f"show {saved} -o plan.dot")[0] == 0
+        and "digraph" in (tmp_path / "plan.dot").read_text()
+    )
+    rate = json.loads(cli(f"simulate {saved} --json")[1])["usage"][0]
+    assert rate["low"] < 0.1 < rate["high"]
+    assert cli(f"run {saved}", "quiet\nquiet\n") == (0, "look\ngo\n", "")
+    status, _, errors = cli(f"run {saved}", "quiet\nnoisy\n")
+    assert status == 2 and "probability 0" in errors
+    step = json.loads(cli(f"run {RISK} --replan --json", "quiet\n")[1].splitlines()[1])
+    assert step["belief"] == pytest.approx({"clear": 0.8, "busy": 0.2})
+
+
+def test_studies_write_their_rows_and_pictures(cli, tmp_path):
+    assert (
+        cli(
+            "compare tiger grid --horizon 3 --backends highs,fptas --presolve both -o rows.csv --plot a.png --profile b.svg"
+        )[0]
+        == 0
+    )
+    assert len((tmp_path / "rows.csv").read_text().splitlines()) == 1 + 2 * 4
+    rows = json.loads(
+        cli(f"frontier {MODEL} --risky crashed --bounds 0:0.5 --points 3 --plot c.png --json")[1]
+    )["rows"]
+    assert [row["value"] for row in rows] == pytest.approx([0, 4, 5])
+    assert sorted(path.name for path in tmp_path.iterdir()) == [
+        "a.png",
+        "b.svg",
+        "c.png",
+        "rows.csv",
+    ]
+
+
+def test_jobs_run_in_local_processes():
+    command = [
+        sys.executable,
+        "-m",
+        "cpomdp_ilp",
+        "compare",
+        "tiger",
+        "grid",
+        "--horizon",
+        "3",
+        "--json",
+    ]
+    output = subprocess.check_output([*command, "--backends", "cbc,cpsat", "--jobs", "2"])
+    assert [row["status"] for row in json.loads(output)["rows"]] == ["optimal"] * 4
+
+
+def test_progress_shows_on_a_terminal_and_stays_off_standard_output():
+    screen, terminal = pty.openpty()
+    command = [
+        sys.executable,
+        "-m",
+        "cpomdp_ilp",
+        "solve",
+        "grid",
+        "--horizon",
+        "11",
+        "--time-limit",
+        "3",
+        "--json",
+    ]
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=terminal, env=os.environ | {"TERM": "xterm"}
+    ) as process:
+        os.close(terminal)
+        shown = b""
+        with suppress(OSError):
+            while part := os.read(screen, 4096):
+                shown += part
+        assert json.loads(process.stdout.read())["limit"] == "time"
+    assert b"value" in shown and b"bound" in shown
+
+
+def test_import_and_help_load_no_solver_and_no_compiler():
+    output = python("""
+        import atexit, sys
+        atexit.register(lambda: print(*{name.partition(".")[0] for name in sys.modules}))
+        from cpomdp_ilp.cli import main
+        sys.argv[1:] = ["--help"]
+        main()
+    """).stdout
+    loaded = set(output.splitlines()[-1].split())
+    assert "Usage" in output and "cpomdp_ilp" in loaded
+    assert not loaded & {"numba", "llvmlite", "highspy", "mip", "ortools", "pulp", "matplotlib"}
+    assert (
+        python("import cpomdp_ilp, sys; print('scipy.optimize' in sys.modules)").stdout == "False\n"
+    )

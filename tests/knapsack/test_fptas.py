@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+
+import cpomdp_ilp as ci
+from cpomdp_ilp._util.limits import Limits
+from cpomdp_ilp.knapsack.fptas import approximate
+from cpomdp_ilp.solving.reduce import bound_and_fill
+from cpomdp_ilp.solving.run import Run
+from cpomdp_ilp.solving.settings import Settings
+from cpomdp_ilp.solving.space import whole_space
+from tests.support.cases import cases, crossing, to_problem
+from tests.support.judge import faults
+from tests.support.oracle import Oracle
+
+SINGLE = [c for c in cases("small").values() if len(c["constraints"]) == 1]
+
+
+@pytest.mark.parametrize("epsilon", [0.5, 0.05, 0.001])
+@pytest.mark.parametrize("presolve", [True, False])
+def test_the_backend_keeps_its_guarantee_on_the_small_cases(epsilon, presolve):
+    for case in SINGLE:
+        result = ci.solve(to_problem(case), "fptas", gap=0, epsilon=epsilon, presolve=presolve)
+        assert faults(Oracle(case), result, epsilon=epsilon) == [], case["name"]
+
+
+@pytest.mark.parametrize("epsilon", [0.5, 0.05, 0.001])
+def test_the_dynamic_programme_keeps_the_guarantee_without_the_fills_plan(epsilon):
+    for case in SINGLE:
+        if case["optimum"] is not None and np.min(case["reward"]) >= 0:
+            run = Run(to_problem(case), Settings(), Limits())
+            space, relaxation = bound_and_fill(run, whole_space(run, merge=False), "")
+            found = approximate(
+                space.tree, run.capacity, epsilon, -np.inf, relaxation.bound, run.limits
+            )
+            assert (
+                (1 - epsilon) * case["optimum"]
+                <= found.value
+                <= case["optimum"] * (1 + 1e-9)
+                <= found.bound * (1 + 2e-9)
+            )
+
+
+def test_with_costs_the_bound_is_in_the_users_units():
+    result = ci.solve(ci.domains.grid(4), "fptas", epsilon=0.01, presolve=False)
+    assert 9.5 < result.bound <= 9.679811 and 9.67981 <= result.value < 9.75
+
+
+def test_several_constraints_are_refused_but_mip_backends_still_run():
+    problem = crossing(constraints=[ci.ChanceConstraint([3], 0.2), ci.PenaltyConstraint([1, 1], 2)])
+    with pytest.raises(ci.CpomdpError, match="one constraint, and this problem has 2"):
+        ci.solve(problem, "fptas")
+    assert ci.solve(problem, "highs", presolve=False).value == pytest.approx(4)

@@ -1,0 +1,74 @@
+from contextlib import nullcontext
+
+import pytest
+
+import cpomdp_ilp as ci
+from tests.campaign import MIP_BACKENDS, OWN_BACKENDS, run_case
+from tests.support.cases import cases, to_problem
+from tests.support.judge import faults, lazily
+from tests.support.oracle import Oracle
+
+
+def test_the_oracle_reproduces_the_reference_optima():
+    for name, case in cases("small").items():
+        best = Oracle(case).optimum()
+        assert (best if best is None else pytest.approx(float(best), rel=1e-12)) == case[
+            "optimum"
+        ], name
+
+
+def test_the_judge_catches_each_kind_of_fault():
+    case = cases("small")["penalty-1"]
+    problem = to_problem(case)
+    judged = [faults(Oracle(case), ci.solve(problem.with_bounds([bound]))) for bound in (99, 5, 0)]
+    assert judged == [["over its bound"], ["invalid bound", "false optimal"], ["false infeasible"]]
+
+
+@pytest.mark.parametrize("route", ["tight", "compact", "lazy", *MIP_BACKENDS])
+def test_every_route_gives_every_small_optimum(route):
+    backend = route if route in MIP_BACKENDS else "tree"
+    with lazily() if route == "lazy" else nullcontext():
+        for name, case in cases("small").items():
+            result = ci.solve(
+                to_problem(case), backend, "compact" if route == "compact" else "tight", 0
+            )
+            assert faults(Oracle(case), result) == [], name
+
+
+@pytest.mark.parametrize("name", cases("large"))
+@pytest.mark.parametrize(("backend", "gap"), [("auto", 1e-6), ("tree", 1e-4), ("highs", 1e-4)])
+def test_the_large_optima(name, backend, gap):
+    case = cases("large")[name]
+    result = ci.solve(to_problem(case), backend, gap=gap)
+    sign = -1 if case.get("minimize") else 1
+    assert result.status == "optimal" and result.gap <= gap
+    assert result.value == pytest.approx(case["optimum"], rel=gap + 1.5e-6)
+    assert sign * (result.bound - case["optimum"]) >= -1.5e-6 * case["optimum"]
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_the_campaign_on_every_backend(seed):
+    assert run_case(seed)[1] == []
+
+
+@pytest.mark.parametrize("first", range(100, 200, 10))
+def test_the_campaign_on_our_own_searches(first):
+    assert [
+        line for seed in range(first, first + 10) for line in run_case(seed, OWN_BACKENDS[1:])[1]
+    ] == []
+
+
+@pytest.mark.parametrize("count", [2, 3, 5])
+def test_the_searches_agree_with_highs_under_many_constraints(count):
+    base = ci.domains.random(3, num_states=8, num_constraints=count - 1, slack=1.0, seed=count)
+    usage = ci.solve(
+        base.replace(constraints=[ci.ChanceConstraint([k], 1) for k in range(count)])
+    ).usage
+    risks = [ci.ChanceConstraint([k], min(1.1 * used, 1)) for k, used in enumerate(usage)]
+    problem = base.replace(constraints=[*base.constraints, *risks], full_horizon=False)
+    reference = ci.solve(problem, "highs", gap=0, presolve=False, warm_start=False)
+    with lazily():
+        lazy = ci.solve(problem, "tree", gap=0)
+    found = [lazy.value, *(ci.solve(problem, "tree", f, gap=0).value for f in ("tight", "compact"))]
+    assert reference.plan_stage == "highs"
+    assert found == pytest.approx([reference.value] * 3, rel=1e-8)

@@ -1,0 +1,66 @@
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+
+import pytest
+
+import cpomdp_ilp as ci
+from cpomdp_ilp.solving import space, sweep
+from tests.support.cases import cases, crossing, to_problem
+from tests.support.judge import lazily
+from tests.support.oracle import Oracle
+
+CASES = [case for case in cases("small").values() if case["optimum"] and case["horizon"] > 2][:25]
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
+@pytest.mark.parametrize("route", [nullcontext, lazily])
+def test_every_point_is_the_oracles_optimum_under_the_relaxation(case, route):
+    problem, oracle = to_problem(case), Oracle(case)
+    budgets = [problem.bounds[0] * share for share in (0, 0.3, 0.6, 0.8, 0.9, 1)]
+    with route():
+        curve = ci.frontier(problem, budgets, gap=0)
+    for point in curve:
+        oracle.case = case
+        oracle.constraints = [
+            case["constraints"][0] | {"bound": point.budget},
+            *case["constraints"][1:],
+        ]
+        best = oracle.optimum()
+        assert point.value == (
+            None if best is None else pytest.approx(float(best), rel=1e-8, abs=1e-15)
+        )
+        if point.policy:
+            assert ci.evaluate(point.policy.problem, point.policy).fits
+            relaxed = ci.build_ilp(point.policy.problem, "tight").relaxation()
+            assert point.randomised == pytest.approx(relaxed, abs=1e-7 * problem._reward_scale)
+
+
+def test_the_default_range_runs_from_the_least_usage_to_the_last_that_helps():
+    assert [point.budget for point in ci.frontier(ci.domains.grid(5), 2)] == pytest.approx(
+        [0, 0.15553], abs=1e-5
+    )
+    costly = crossing(constraints=[ci.PenaltyConstraint([2, 3], 0, name="time")], full_horizon=True)
+    assert [point.budget for point in ci.frontier(costly, 2, constraint="time")] == pytest.approx(
+        [4, 5]
+    )
+
+
+def test_the_tree_is_expanded_once(monkeypatch):
+    expansions, expand = [], space.expand
+    monkeypatch.setattr(space, "expand", lambda *given: expansions.append(1) or expand(*given))
+    assert len(ci.frontier(ci.domains.grid(4), [0.02, 0.05, 0.1, 0.15])) == 4
+    assert len(expansions) == 1
+
+
+def test_a_sweep_runs_on_an_executor_and_resumes_with_its_policies(tmp_path, monkeypatch):
+    problem, path = ci.domains.tiger(4), tmp_path / "rows.jsonl"
+    budgets = [i / 100 for i in range(12)]
+    with ThreadPoolExecutor(2) as threads:
+        first = ci.frontier(problem, budgets, executor=threads, checkpoint=path)
+    assert [p.value for p in first] == pytest.approx(
+        [p.value for p in ci.frontier(problem, budgets)]
+    )
+    monkeypatch.setattr(sweep, "execute", None)
+    again = ci.frontier(problem, budgets, checkpoint=path)
+    assert again.rows == first.rows
+    assert ci.evaluate(problem, again[5].policy).value == again[5].value
