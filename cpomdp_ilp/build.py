@@ -22,6 +22,7 @@ from cpomdp_ilp.ilp.export import lp_lines, mps_lines
 from cpomdp_ilp.ilp.program import Program, conditioned
 from cpomdp_ilp.knapsack.lagrangian import relax
 from cpomdp_ilp.knapsack.passes import with_row
+from cpomdp_ilp.model.constraints import FIT_TOLERANCE
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.solving import reduce
 from cpomdp_ilp.solving.conclude import execute
@@ -229,7 +230,9 @@ class ILP:
             spread[self._encoding.options] = row
             for sign, side in ((1, high), (-1, low)):
                 if math.isfinite(side):
-                    tree, capacity = with_row(tree, capacity, sign * spread, sign * side)
+                    tree, capacity = with_row(
+                        tree, capacity, sign * spread, sign * side, FIT_TOLERANCE
+                    )
         task = replace(Space.of(run, self._space.histories).task, capacity=capacity)
         return replace(self._space, tree=tree, task=task)
 

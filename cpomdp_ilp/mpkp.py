@@ -8,21 +8,18 @@ import numpy as np
 from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.arrays import Floats, Ints, offsets
 from cpomdp_ilp._util.limits import DEFAULT_MEMORY_GB, Limits
-from cpomdp_ilp.errors import CpomdpError
-from cpomdp_ilp.knapsack.dynamic import best_selection
-from cpomdp_ilp.knapsack.explicit import Explicit, Task
-from cpomdp_ilp.knapsack.fptas import approximate, non_negative_gains
+from cpomdp_ilp.errors import CpomdpError, TooLargeError
+from cpomdp_ilp.knapsack.exact import Listing
+from cpomdp_ilp.knapsack.explicit import Task
+from cpomdp_ilp.knapsack.fptas import approximate
 from cpomdp_ilp.knapsack.incumbent import Incumbent
-from cpomdp_ilp.knapsack.lagrangian import relax
+from cpomdp_ilp.knapsack.lagrangian import Relaxation, relax
 from cpomdp_ilp.knapsack.presolve import affordable
 from cpomdp_ilp.knapsack.restrict import Mapping, restrict
 from cpomdp_ilp.knapsack.search import Search
 from cpomdp_ilp.model.constraints import FIT_TOLERANCE
 from cpomdp_ilp.model.tables import dense, shaped
 from cpomdp_ilp.tree.tree import Tree
-
-_MAX_DECIMALS = 6
-_MAX_CELLS = 4e9
 
 
 @dataclass(frozen=True)
@@ -78,22 +75,15 @@ class MPKP:
     def solve_exact(self, *, memory_limit: float = DEFAULT_MEMORY_GB) -> Packing:
         """An optimal packing, by the dynamic programme of Section 5.1.
 
-        Its table has a column for each possible value. If the values are not multiples of one
-        power of ten, or the table would be huge, branch and bound takes its place.
+        Its time and memory follow the number of different values that packings can have.
         """
-        task, tree, mapping, bound = self._prepared(memory_limit)
-        for decimals in range(_MAX_DECIMALS + 1):
-            scale = 10.0**decimals
-            cells = (bound * scale + 2) * (tree.num_options + 1000)
-            if cells > _MAX_CELLS or not task.limits.fits(cells):
-                break
-            if np.allclose(self.values * scale, np.round(self.values * scale), 1e-13, 0):
-                gain = np.round(non_negative_gains(tree)[1] * scale).astype(np.int64)
-                weight, cap = tree.payoff[:, 1].copy(), int(bound * scale) + 1
-                _, counts = best_selection(tree, gain, weight, task.capacity[0], cap, task.limits)
-                return self._packing(mapping.lift(counts))
-        root = Explicit(task, tree, np.ones(tree.num_options, bool), mapping)
-        Search(root, task.incumbent, task.limits).run("tree")
+        task, relaxation, mapping = self._prepared(memory_limit)
+        Search(Listing(task, relaxation, mapping), task.incumbent, task.limits).run("tree")
+        if not task.incumbent.is_settled:
+            raise TooLargeError(
+                f"the exact programme needs more than {memory_limit:g} GB; "
+                "use solve_fptas, or raise memory_limit"
+            )
         return self._packing(task.incumbent.candidates[-1].build())
 
     def solve_fptas(
@@ -101,13 +91,14 @@ class MPKP:
     ) -> Packing:
         """A packing worth at least (1 − ε) times the optimum, by Algorithm 1."""
         checks.fraction("epsilon", epsilon)
-        task, tree, mapping, bound = self._prepared(memory_limit)
+        task, relaxation, mapping = self._prepared(memory_limit)
+        tree, bound = relaxation.tree, relaxation.bound
         found = approximate(tree, task.capacity, epsilon, task.incumbent.value, bound, task.limits)
         assert found is not None
         return self._packing(mapping.lift(found.counts), min(bound, found.bound))
 
-    def _prepared(self, memory_limit: float) -> tuple[Task, Tree, Mapping, float]:
-        """The affordable part of the tree, a first plan, and the relaxation's bound."""
+    def _prepared(self, memory_limit: float) -> tuple[Task, Relaxation, Mapping]:
+        """A first plan, and the relaxation of the affordable part of the tree."""
         limits = Limits(gigabytes=checks.number("memory_limit", memory_limit, 1e-6))
         capacity = np.array([self.capacity * (1 + 0.99 * FIT_TOLERANCE)])
         incumbent: Incumbent[Floats] = Incumbent(0.0, 1e-3 * float(self.values.max(initial=0)))
@@ -118,7 +109,7 @@ class MPKP:
         task.offer(0.0, np.zeros(self._tree.num_options), None, "empty")
         relaxation = relax(tree, capacity, limits)
         task.fill_from(relaxation, mapping, "fill")
-        return task, tree, mapping, relaxation.bound
+        return task, relaxation, mapping
 
     def _packing(self, counts: Floats, bound: float = 0.0) -> Packing:
         items = np.sort(self._item[(counts > 0) & (self._item >= 0)])

@@ -15,10 +15,9 @@ from multiprocessing import get_context
 import cpomdp_ilp as ci
 from tests.support.cases import MIP_BACKENDS, to_problem
 from tests.support.hard import hard_case
-from tests.support.judge import faults, lazily
+from tests.support.judge import FORCED, faults
 
-# "lazy" is the tree search on the route that huge trees take.
-OWN_BACKENDS = ("auto", "tree", "lazy", "fptas")
+OWN_BACKENDS = ("auto", "tree", *FORCED, "fptas")
 METHODS = list(product(("paper", "tight", "compact"), (True, False), (True, False)))
 GAPS, EPSILONS = (0.0, 0.0, 1e-4, 0.05), (0.01, 0.2, 0.6)
 
@@ -32,8 +31,8 @@ def run_case(seed, backends=OWN_BACKENDS + MIP_BACKENDS):
     for backend, (formulation, presolve, warm_start) in product(backends, METHODS):
         if backend == "fptas" and len(problem.constraints) > 1:
             continue
-        name = "tree" if backend == "lazy" else backend
-        with lazily() if backend == "lazy" else nullcontext(), warnings.catch_warnings():
+        name = "tree" if backend in FORCED else backend
+        with FORCED.get(backend, nullcontext)(), warnings.catch_warnings():
             warnings.simplefilter("ignore", ci.CpomdpWarning)
             try:
                 result = ci.solve(

@@ -73,7 +73,9 @@ class Cbc:
         for name, value in {**_NUMERICS, **options.native}.items():
             if isinstance(getattr(mip.Model, name, None), property):
                 setattr(model, name, value)
-            elif cbclib.Cbc_setParam(native, name.encode(), str(value).encode()) != 0:
+            elif name in _NUMERICS or _is_known(name, value):
+                cbclib.Cbc_setParam(native, name.encode(), str(value).encode())
+            else:
                 raise CpomdpError(f"CBC refuses the option {name}={value!r}; see its manual")
 
         def on_point(_: Any, cost: float, size: int, names: Any, values: Any, __: Any) -> int:
@@ -106,6 +108,18 @@ class Cbc:
         if status == "OPTIMAL":  # CBC leaves its bound behind when preprocessing does the proof.
             bound = max(bound, bound_within_gap(model.objective_value, model.max_mip_gap))
         return Solution(_STATUS[status], x, bound)
+
+
+def _is_known(name: str, value: object) -> bool:
+    """CBC checks a parameter only as it solves, and then just gives up, so try it on a toy."""
+    import mip
+    from mip.cbc import cbclib
+
+    toy = mip.Model(solver_name=mip.CBC)
+    toy.verbose = 0
+    toy.add_constr(toy.add_var(var_type=mip.BINARY, obj=-1) <= 1)
+    refused = cbclib.Cbc_setParam(toy.solver._model, name.encode(), str(value).encode())
+    return not refused and toy.optimize().name != "NO_SOLUTION_FOUND"
 
 
 def _load(handle: ctypes.c_void_p, program: Program) -> None:

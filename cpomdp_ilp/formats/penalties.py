@@ -41,7 +41,7 @@ def _matched(ours: Names, theirs: Names) -> list[int]:
 
 
 def _from_table(text: str, model: POMDP) -> Table:
-    delimiter, (line, header), rows = _layout(text, model._actions)
+    delimiter, (line, header), rows = _layout(text, model._states, model._actions)
     used = [
         j
         for j, name in enumerate(header)
@@ -63,7 +63,7 @@ def _from_table(text: str, model: POMDP) -> Table:
     return table
 
 
-def _layout(text: str, actions: Names) -> tuple[str, Row, list[Row]]:
+def _layout(text: str, states: Names, actions: Names) -> tuple[str, Row, list[Row]]:
     """The delimiter, the header (the row that names the actions), and the rows below it."""
     best: tuple[int, str, int, list[Row]] = (0, ",", 0, [])
     for delimiter in _DELIMITERS:
@@ -78,8 +78,8 @@ def _layout(text: str, actions: Names) -> tuple[str, Row, list[Row]]:
             ) from None
         rows = [(number, row) for number, row in rows if any(row) and not row[0].startswith("#")]
         for at, (_, row) in enumerate(rows[:20]):
-            if as_number(row[0]) is not None:  # A state's index: the table has begun.
-                break
+            if _find(states, row[0]) is not None and row[1:] and as_number(row[1]) is not None:
+                break  # A state's row: the table has begun.
             score = len({_find(actions, cell) for cell in row[1:]} - {None})
             if score > best[0]:
                 best = score, delimiter, at, rows

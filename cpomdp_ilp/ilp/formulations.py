@@ -8,7 +8,7 @@ from scipy import sparse
 
 from cpomdp_ilp._util.arrays import Bools, Floats, Ints, owners
 from cpomdp_ilp.ilp.program import Program
-from cpomdp_ilp.knapsack.passes import most_taken
+from cpomdp_ilp.knapsack.passes import most_taken, times_reached
 from cpomdp_ilp.tree.tree import Tree
 
 FORMULATIONS = ("paper", "tight", "compact")
@@ -34,7 +34,7 @@ class Encoding:
         counts[self.options] = np.round(x)
         counts[0] = 1
         node = owners(tree.option_start)
-        reached = np.bincount(tree.child, counts[owners(tree.child_start)], tree.num_nodes)
+        reached = times_reached(tree, counts)
         counts[self.stops] = (reached - np.bincount(node, counts, tree.num_nodes))[node[self.stops]]
         return counts
 

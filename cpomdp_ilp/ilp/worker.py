@@ -166,7 +166,7 @@ def run(
         finally:
             if options.log:
                 with suppress(OSError):
-                    on_log((Path(folder) / LOG_NAME).read_text(errors="replace"))
+                    on_log((Path(folder) / LOG_NAME).read_text("utf-8", "replace"))
 
 
 def _use(worker: _Worker, request: bytes, folder: str, report: Report, limits: Limits) -> Solution:

@@ -1,31 +1,19 @@
 """The dynamic programme of Section 5.1: the least weight that reaches each whole value ℓ.
 
-It walks the tree depth first and keeps two rows for each depth, not the table D(j, i, ℓ).
+It keeps two rows for each depth of its walk, and not the whole table D(j, i, ℓ).
 One bit for each option and value recovers the plan. Unlike rules R1 to R4 as printed, the
 walk starts from the empty plan with ℓ = 0, and the budget is tested on every plan.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
 from cpomdp_ilp._util.arrays import Bytes2, Floats, Floats2, Ints
 from cpomdp_ilp._util.jit import helper, kernel
 from cpomdp_ilp._util.limits import Limits
+from cpomdp_ilp.knapsack.walk import Walk, advance, descend, start_walk
 from cpomdp_ilp.tree.tree import Tree
 
 _CELLS_PER_CALL = 100_000_000
-
-
-class _Walk(NamedTuple):
-    """For each depth: the node, its option and edge in progress, and the rows that it uses."""
-
-    node: Ints
-    option: Ints
-    edge: Ints
-    source: Ints  # the row that the node starts from
-    result: Ints  # the row that it leaves its result in
-    latest: Ints  # the row after the option's children so far
 
 
 def best_selection(
@@ -35,7 +23,8 @@ def best_selection(
 
     Gains are non-negative. The total is -1 if no plan fits.
     """
-    depth = _depth(tree, np.zeros(tree.num_nodes, np.int64))
+    walk = start_walk(tree, buffers=2)
+    depth = len(walk.node)
     planes = tree.num_options // 8 + 1
     limits.check_memory(
         float(cap + 1) * (planes + 16 * depth + 8),
@@ -45,12 +34,10 @@ def best_selection(
     rows = np.full((2 * depth + 1, cap + 1), np.inf)
     rows[-1, 0] = 0.0
     bits = np.zeros((planes, cap + 1), np.uint8)
-    walk = _Walk(*np.zeros((6, depth), np.int64))
-    walk.source[0] = walk.latest[0] = 2 * depth
     level = 0
     while level >= 0:
         limits.check_time()
-        level = _advance(
+        level = _fill_rows(
             tree, gain, weight, rows, bits, walk, level, 1 + _CELLS_PER_CALL // (cap + 1)
         )
     best = int(np.count_nonzero(rows[0] <= capacity)) - 1
@@ -61,38 +48,20 @@ def best_selection(
 
 
 @kernel
-def _depth(tree: Tree, below: Ints) -> int:
-    for node in range(len(below) - 1, -1, -1):
-        first, last = tree.option_start[node], tree.option_start[node + 1]
-        for edge in range(tree.child_start[first], tree.child_start[last]):
-            below[node] = max(below[node], below[tree.child[edge]])
-        below[node] += 1
-    return int(below[0])
-
-
-@kernel
-def _advance(
+def _fill_rows(
     tree: Tree,
     gain: Ints,
     weight: Floats,
     rows: Floats2,
     bits: Bytes2,
-    walk: _Walk,
+    walk: Walk,
     level: int,
     budget: int,
 ) -> int:
     """Finish up to `budget` options, and return the depth to resume at, or -1 at the end."""
     while level >= 0 and budget > 0:
-        node, option, edge = walk.node[level], walk.option[level], walk.edge[level]
-        if edge < tree.child_start[option + 1]:
-            child, source = tree.child[edge], walk.latest[level]
-            walk.edge[level] += 1
-            level += 1
-            walk.node[level], walk.option[level] = child, tree.option_start[child]
-            walk.edge[level] = tree.child_start[walk.option[level]]
-            walk.source[level] = walk.latest[level] = source
-            walk.result[level] = 2 * level + (source == 2 * level)
-            continue
+        level = descend(tree, walk, level)
+        node, option = walk.node[level], walk.option[level]
         result = rows[walk.result[level]]
         if option == tree.option_start[node]:
             for value in range(len(result)):
@@ -102,13 +71,7 @@ def _advance(
             rows[walk.latest[level]], gain[option], weight[option], result, bits[option // 8], flag
         )
         budget -= 1
-        if option + 1 < tree.option_start[node + 1]:
-            walk.option[level] += 1
-            walk.latest[level] = walk.source[level]
-        else:
-            level -= 1
-            if level >= 0:
-                walk.latest[level] = walk.result[level + 1]
+        level = advance(tree, walk, level)
     return level
 
 

@@ -13,7 +13,7 @@ from cpomdp_ilp.knapsack.fill import fill
 from cpomdp_ilp.knapsack.incumbent import Incumbent
 from cpomdp_ilp.knapsack.lagrangian import Relaxation, relax
 from cpomdp_ilp.knapsack.passes import usage_weights
-from cpomdp_ilp.knapsack.presolve import option_bounds
+from cpomdp_ilp.knapsack.presolve import survivors
 from cpomdp_ilp.knapsack.restrict import Mapping, restrict
 from cpomdp_ilp.knapsack.search import Outcome
 from cpomdp_ilp.tree.tree import Tree
@@ -73,9 +73,7 @@ class Explicit:
             return Outcome(bound, work=work)
 
         tried = np.vstack([relaxation.weights, usage_weights(len(task.capacity))])
-        bounds = option_bounds(tree, task.capacity, tried, task.limits)
-        alive = bounds > incumbent.cutoff
-        dropped = min(bound, float(bounds.max(where=~alive, initial=-np.inf)))
+        alive, dropped = survivors(tree, task.capacity, tried, incumbent.cutoff, task.limits)
         option = branching_option(relaxation)
         if option is None:  # The only plan was offered above, if it fits.
             return Outcome(-np.inf, work=work)
@@ -84,4 +82,4 @@ class Explicit:
             masks.append(alive.copy())
             masks[0][option] = masks[1][rivals(tree, option)] = False
         children = (Explicit(task, tree, m, mapping, relaxation.weights, bound) for m in masks)
-        return Outcome(dropped, tuple(children), work)
+        return Outcome(min(bound, dropped), tuple(children), work)

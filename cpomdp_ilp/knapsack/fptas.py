@@ -15,10 +15,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from cpomdp_ilp._util.arrays import Floats
-from cpomdp_ilp._util.jit import kernel
 from cpomdp_ilp._util.limits import Limits
 from cpomdp_ilp.knapsack.dynamic import best_selection
-from cpomdp_ilp.knapsack.passes import most_taken, total_payoff
+from cpomdp_ilp.knapsack.passes import most_taken, regrets, total_payoff
 from cpomdp_ilp.tree.tree import Tree
 
 
@@ -27,13 +26,6 @@ class Approximation:
     value: float  # -inf if no plan fits
     counts: Floats
     bound: float
-
-
-def non_negative_gains(tree: Tree) -> tuple[float, Floats]:
-    """W, and a gain ≥ 0 for each option such that a plan's value is W plus its gains."""
-    worst, gain = np.empty(tree.num_nodes), np.empty(tree.num_options)
-    _shift(tree, worst, gain)
-    return float(worst[0]), gain
 
 
 def approximate(
@@ -51,7 +43,9 @@ def approximate(
         lower, upper: The value of some plan that fits, and a bound on them all.
         max_cells: ε is raised to keep the table this small. None comes back if it reaches 1.
     """
-    worst, gain = non_negative_gains(tree)
+    # With the value negated, the best plan is the worst, and a regret is a gain over it.
+    negated, gain = regrets(tree, -np.eye(1, tree.payoff.shape[1])[0])
+    worst = -negated
     most = max(1.0, most_taken(tree, gain > 0))
     reference = max(lower - worst, float(gain.max()))
     span = max(reference, min(upper - worst, most * float(gain.max())))
@@ -70,16 +64,3 @@ def approximate(
         return Approximation(-math.inf, counts, -math.inf)
     value = float(total_payoff(tree, counts)[0])
     return Approximation(value, counts, worst + (best + most) * unit * (1 + 1e-12))
-
-
-@kernel
-def _shift(tree: Tree, worst: Floats, gain: Floats) -> None:
-    for node in range(len(worst) - 1, -1, -1):
-        worst[node] = np.inf
-        for option in range(tree.option_start[node], tree.option_start[node + 1]):
-            gain[option] = tree.payoff[option, 0]
-            for edge in range(tree.child_start[option], tree.child_start[option + 1]):
-                gain[option] += worst[tree.child[edge]]
-            worst[node] = min(worst[node], gain[option])
-        for option in range(tree.option_start[node], tree.option_start[node + 1]):
-            gain[option] -= worst[node]

@@ -6,7 +6,7 @@
 
 import numpy as np
 
-from cpomdp_ilp._util.arrays import Bools, Floats, Floats2, Ints
+from cpomdp_ilp._util.arrays import Bools, Floats, Floats2, Ints, owners
 from cpomdp_ilp._util.jit import helper, kernel
 from cpomdp_ilp.tree.tree import Tree
 
@@ -110,7 +110,9 @@ def most_taken(tree: Tree, counted: Bools) -> float:
     return float(best_choice(counting, np.ones(1))[2][0])
 
 
-def with_row(tree: Tree, capacity: Floats, row: Floats, most: float) -> tuple[Tree, Floats]:
+def with_row(
+    tree: Tree, capacity: Floats, row: Floats, most: float, tolerance: float
+) -> tuple[Tree, Floats]:
     """Add the constraint row·counts ≤ most. Its coefficients may have any sign.
 
     It is scaled, and shifted through option 0, to look like a budget of 1 to the algorithms.
@@ -118,7 +120,7 @@ def with_row(tree: Tree, capacity: Floats, row: Floats, most: float) -> tuple[Tr
     size = float(np.abs(row).max()) or 1.0
     column = row / size
     column[0] += 1 - most / size
-    room = 1 + 1e-9 * max(1.0, abs(most) / size)
+    room = 1 + tolerance * max(1.0, abs(most) / size)
     return tree._replace(payoff=np.column_stack([tree.payoff, column])), np.append(capacity, room)
 
 
@@ -131,3 +133,34 @@ def payoff_below(tree: Tree, choice: Ints) -> Floats2:
     below = np.empty((tree.num_nodes, tree.payoff.shape[1]))
     _sum_below(tree, choice, below)
     return below
+
+
+def is_plan(tree: Tree, counts: Floats) -> bool:
+    """Whether every node's options are taken exactly as often as the node is reached."""
+    taken = np.bincount(owners(tree.option_start), counts, tree.num_nodes)
+    return bool((counts >= 0).all() and (taken == times_reached(tree, counts)).all())
+
+
+def times_reached(tree: Tree, counts: Floats) -> Floats:
+    """How many times the options in `counts` lead to each node."""
+    reached = np.bincount(tree.child, counts[owners(tree.child_start)], tree.num_nodes)
+    reached[0] = 1
+    return reached.astype(np.float64)
+
+
+@kernel
+def _regrets(tree: Tree, weights: Floats, value: Floats, choice: Ints, regret: Floats) -> None:
+    choose(tree, weights, value, choice)
+    for node in range(len(value)):
+        for option in range(tree.option_start[node], tree.option_start[node + 1]):
+            regret[option] = value[node] - option_value(tree, weights, value, option)
+
+
+def regrets(tree: Tree, weights: Floats) -> tuple[float, Floats]:
+    """The best weighted payoff, and for each option a regret that is at least 0.
+
+    Every plan's weighted payoff is the best one, less the regrets of its options.
+    """
+    value, regret = np.empty(tree.num_nodes), np.empty(tree.num_options)
+    _regrets(tree, weights, value, np.empty(tree.num_nodes, np.int64), regret)
+    return float(value[0]), regret

@@ -10,20 +10,23 @@ from cpomdp_ilp.knapsack.passes import choose, option_value, usage_weights
 from cpomdp_ilp.tree.tree import Tree
 
 
-def option_bounds(tree: Tree, capacity: Floats, tried: Floats2, limits: Limits) -> Floats:
-    """For each option, a bound on the plans that fit and contain it, under all of `tried`."""
+def survivors(
+    tree: Tree, capacity: Floats, tried: Floats2, cutoff: float, limits: Limits
+) -> tuple[Bools, float]:
+    """The options that no weights in `tried` can hold to `cutoff`, and a bound on all others."""
     bounds = np.full(tree.num_options, np.inf)
     value, through = np.empty((2, tree.num_nodes))
     choice = np.empty(tree.num_nodes, np.int64)
     for weights in tried:
         limits.check_time()
         _tighten(tree, capacity, weights, value, choice, through, bounds)
-    return bounds
+    alive = bounds > cutoff
+    return alive, float(bounds.max(where=~alive, initial=-np.inf))
 
 
 def affordable(tree: Tree, capacity: Floats, limits: Limits) -> Bools:
     """The options that, for each constraint alone, some plan within its budget contains."""
-    return option_bounds(tree, capacity, usage_weights(len(capacity)), limits) > -np.inf
+    return survivors(tree, capacity, usage_weights(len(capacity)), -np.inf, limits)[0]
 
 
 @kernel

@@ -7,6 +7,7 @@ from cpomdp_ilp.knapsack.incumbent import Candidate, Incumbent
 from cpomdp_ilp.knapsack.search import Search
 from cpomdp_ilp.model.graph import PlanGraph
 from cpomdp_ilp.solving.run import Run
+from cpomdp_ilp.solving.searching import Searching
 from cpomdp_ilp.solving.space import Space
 
 # Enough to settle a small problem outright, and a fraction of a second on a large one.
@@ -38,10 +39,7 @@ def audit(run: Run, space: Space) -> None:
             f"{name} ended short of the gap with plans that fit; the tree search went on"
         )
     if not run.is_settled and run.limit is None:
-        with run.stage("solve", "tree"):
-            search = Search(space.root(), incumbent, run.limits, space.rest)
-            search.run("tree")
-        run.stats.num_subproblems += search.num_examined
+        Searching.of(run, space).settles(math.inf)
 
 
 def _no_plan() -> PlanGraph:

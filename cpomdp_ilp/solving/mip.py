@@ -11,10 +11,9 @@ from cpomdp_ilp.ilp import worker
 from cpomdp_ilp.ilp.backend import Options, Termination
 from cpomdp_ilp.ilp.formulations import Encoding, encode
 from cpomdp_ilp.ilp.program import Program, conditioned
-from cpomdp_ilp.knapsack.counted import is_plan
 from cpomdp_ilp.knapsack.fill import fill
 from cpomdp_ilp.knapsack.lagrangian import relax
-from cpomdp_ilp.knapsack.passes import best_choice, total_payoff
+from cpomdp_ilp.knapsack.passes import best_choice, is_plan, total_payoff
 from cpomdp_ilp.solving.result import Limit
 from cpomdp_ilp.solving.run import Run
 from cpomdp_ilp.solving.space import Space

@@ -6,7 +6,7 @@ from cpomdp_ilp.errors import TooLargeError
 from cpomdp_ilp.knapsack.fptas import approximate
 from cpomdp_ilp.knapsack.lagrangian import Relaxation, relax
 from cpomdp_ilp.knapsack.passes import best_choice, counts_of, usage_weights
-from cpomdp_ilp.knapsack.presolve import affordable, option_bounds
+from cpomdp_ilp.knapsack.presolve import affordable, survivors
 from cpomdp_ilp.solving.run import Run
 from cpomdp_ilp.solving.space import Space
 
@@ -52,12 +52,10 @@ def presolve(run: Run, space: Space, keep_optimum: bool = False) -> Space | None
             space, relaxation = bounded
             tried = np.tile(relaxation.weights, (len(_MULTIPLES), 1))
             tried[:, 1:] *= np.array(_MULTIPLES)[:, None]
-            bounds = option_bounds(space.tree, space.task.capacity, tried, run.limits)
             cutoff = run.incumbent.value - run.rounding if keep_optimum else run.incumbent.cutoff
-            alive = bounds > cutoff
+            alive, dropped = survivors(space.tree, space.task.capacity, tried, cutoff, run.limits)
             if (counts := space.incumbent_counts()) is not None:
                 alive |= counts > 0
-            dropped = float(bounds.max(where=~alive, initial=-np.inf))
             narrowed = space.narrowed(alive, dropped)
             if narrowed is None:
                 run.incumbent.prove(max(space.rest, dropped), "presolve")

@@ -1,18 +1,16 @@
 """The way from a problem to a proof, for each kind of backend."""
 
-import math
+from itertools import count
 
 from cpomdp_ilp.errors import CpomdpError, SolverError, TooLargeError
 from cpomdp_ilp.ilp.formulations import Encoding
-from cpomdp_ilp.knapsack.priced import Pricing
-from cpomdp_ilp.knapsack.search import Search
 from cpomdp_ilp.solving.audit import audit
 from cpomdp_ilp.solving.mip import BYTES_PER_VARIABLE, encode_space, solve_mip
 from cpomdp_ilp.solving.reduce import bound_and_fill, presolve, run_fptas, warm_start
 from cpomdp_ilp.solving.run import Run
+from cpomdp_ilp.solving.searching import Searching
 from cpomdp_ilp.solving.sketch import sketch
 from cpomdp_ilp.solving.space import Space, merged_space, whole_space
-from cpomdp_ilp.tree.store import Store
 
 # Sizes are in variables, and work in the units of `Outcome.work`: about 1e7 a second.
 _TINY_TREE = 200  # below this, nothing is gained by merging
@@ -20,7 +18,8 @@ _SMALL_TREE = 25_000  # below this, building the tree beats searching it lazily
 _LARGE_TREE = 4_000_000  # above this, it is never built unless the user insists
 _SMALL_ILP = 30_000  # above this, HiGHS seldom beats the tree search
 _WIDE_PLAN = 10_000  # above this many histories in a plan, a lazy search is slow to start
-_FIRST_TRY, _LONG_TRY = 2e5, 5e6
+_FIRST_TRY, _TURN, _LONG_TRY = 2e5, 1e6, 5e6
+_TURNS_BEFORE_HIGHS = 2
 
 
 def follow_route(run: Run) -> None:
@@ -52,8 +51,8 @@ def _by_fptas(run: Run) -> None:
             "use backend='auto' or a MIP backend"
         )
     space: Space | None = whole_space(run, merge=False)
-    if space and run.settings.presolve:
-        space = presolve(run, space)
+    if space and run.settings.presolve:  # ε may be finer than the gap.
+        space = presolve(run, space, keep_optimum=True)
     with run.stage("solve", "fptas"):
         if space and (bounded := bound_and_fill(run, space, "presolve")):
             run_fptas(run, bounded[0])
@@ -64,7 +63,7 @@ def _by_solver(run: Run, name: str) -> None:
     if not run.settings.presolve:
         hand_over(run, whole_space(run, merge, BYTES_PER_VARIABLE), name)
         return
-    whole = whole_space(run, merge) if merge or _can_build(run) else merged_space(run)
+    whole = whole_space(run, merge) if merge else _unmerged(run, _LARGE_TREE) or merged_space(run)
     if whole is None:
         run.notes.append(f"the tree is too large to build for {name}, so it was searched lazily")
         _by_search(run)
@@ -79,20 +78,35 @@ def _by_solver(run: Run, name: str) -> None:
 def _by_search(run: Run) -> None:
     """Try the cheapest form of the tree first, and move on to the next when it stalls."""
     space = _first_form(run)
-    search = _Searching(run, space)
+    search = Searching.of(run, space)
     if search.settles(_FIRST_TRY if space else min(run.size.num_variables + _FIRST_TRY, _LONG_TRY)):
         return
-    if not (space and space.tree.is_merged):
-        if merged := merged_space(run):
-            space, search = merged, _Searching(run, merged)
-        elif space is None and _can_build(run):
-            space = whole_space(run, merge=False)
-            search = _Searching(run, space)
-    if search.settles(_LONG_TRY):
-        return
-    if run.settings.backend == "auto" and space and _highs_settles(run, space):
-        return
-    search.settles(math.inf)
+    # Which kind of search will finish is anyone's guess, so they take turns.
+    if space and space.tree.is_merged:
+        unmerged = _unmerged(run, _SMALL_TREE)
+        searches = [search, Searching.of(run, unmerged)]
+    else:
+        unmerged = space or _unmerged(run, _LARGE_TREE)
+        searches = [search if unmerged is space else Searching.of(run, unmerged)]
+        space = merged_space(run) or unmerged
+        if space is not unmerged:
+            searches.insert(0, Searching.of(run, space))
+    for turn in count():
+        for search in searches:
+            if search.settles(_TURN):
+                return
+        searches = [search for search in searches if not search.is_exhausted]
+        if turn == 0 and unmerged and len(run.capacity) == 1:
+            searches[:0] = Searching.by_listing(run, unmerged)
+        asks_highs = turn == _TURNS_BEFORE_HIGHS and run.settings.backend == "auto"
+        if not searches or (asks_highs and space and _highs_settles(run, space)):
+            return
+
+
+def _unmerged(run: Run, most: float) -> Space | None:
+    """The whole tree, if it has at most `most` variables and fits in memory with ease."""
+    fits = run.size.num_variables <= most and run.limits.fits(2 * run.size.num_bytes)
+    return whole_space(run, merge=False) if fits else None
 
 
 def _first_form(run: Run) -> Space | None:
@@ -105,8 +119,8 @@ def _first_form(run: Run) -> Space | None:
     most = max(_SMALL_TREE, 20 * size.plan_size)
     if size.num_variables > _TINY_TREE and (merged := merged_space(run, most)):
         return merged
-    if size.num_variables <= _SMALL_TREE and _can_build(run):
-        return whole_space(run, merge=False)
+    if small := _unmerged(run, _SMALL_TREE):
+        return small
     if run.problem.full_horizon and not run.incumbent.is_settled:
         # The best plan may be far narrower than the average, so only a hopeless case is refused.
         what = f"a search among plans of {size.plan_size:.2g} histories"
@@ -124,31 +138,3 @@ def _highs_settles(run: Run, space: Space) -> bool:
         except (SolverError, TooLargeError) as error:
             run.notes.append(f"the tree search went on alone, as {error}")
     return run.is_settled
-
-
-class _Searching:
-    """A search of a tree in memory or, given none, a lazy one."""
-
-    def __init__(self, run: Run, space: Space | None) -> None:
-        self._run, self._store = run, None
-        if space:
-            self._search = Search(space.root(), run.incumbent, run.limits)
-        else:
-            self._store = run.shared.store = run.shared.store or Store(run.dynamics)
-            pricing = Pricing(self._store, run.capacity, run.incumbent, run.limits)
-            self._search = Search(pricing.root(), run.incumbent, run.limits)
-
-    def settles(self, max_work: float) -> bool:
-        run, before = self._run, self._search.num_examined
-        try:
-            with run.stage("solve", "tree"):
-                self._search.run("tree", max_work)
-        finally:
-            run.stats.num_subproblems += self._search.num_examined - before
-            if self._store:
-                run.stats.num_variables_left = self._store.num_options - 1
-        return run.is_settled if self._search.is_exhausted else run.incumbent.is_settled
-
-
-def _can_build(run: Run) -> bool:
-    return run.size.num_variables <= _LARGE_TREE and run.limits.fits(2 * run.size.num_bytes)

@@ -1,5 +1,6 @@
 """Expanding one level of the tree: the options at each belief, and the beliefs after them."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from cpomdp_ilp.tree.beliefs import (
 )
 from cpomdp_ilp.tree.dynamics import Dynamics, Rows
 
-_CHUNK = 1 << 20
+_CHUNK = 1 << 17
 
 
 class Options(NamedTuple):
@@ -53,23 +54,32 @@ def children_of(
     dynamics: Dynamics, beliefs: Rows, options: Options, limits: Limits, used_bytes: float = 0
 ) -> Children:
     """The beliefs of positive probability that follow each option."""
+    parts = []
+    for per_option, seen, made in chunks_of_children(dynamics, beliefs, options, limits):
+        parts.append((per_option, seen, np.diff(made.start), made.column, made.value))
+        used_bytes += 32 * (len(seen) + len(made.column))  # twice 16, as the parts are joined
+        limits.check_memory(used_bytes, "the tree")
+    per_option, seen, sizes, column, value = map(np.concatenate, zip(*parts, strict=True))
+    return Children(per_option, seen, Rows(offsets(sizes), column, value))
+
+
+def chunks_of_children(
+    dynamics: Dynamics, beliefs: Rows, options: Options, limits: Limits
+) -> Iterator[Children]:
+    """`children_of` for one run of options after another. There is always at least one."""
     count = np.zeros(len(options.node), np.int64)
     scratch = scratch_for(dynamics)
     room = dynamics.max_entries + min(_CHUNK, dynamics.max_entries * len(count))
-    parts: list[tuple[np.ndarray, ...]] = []
-    done = 0
-    while not parts or done < len(count):
+    first = 0
+    while True:
         limits.check_time()
         out, seen = empty_beliefs(room, room), np.empty(room, np.int64)
-        done, made = _list_children(dynamics, beliefs, options, done, scratch, out, seen, count)
+        last, made = _list_children(dynamics, beliefs, options, first, scratch, out, seen, count)
         end = out.start[made]
-        parts.append(
-            (seen[:made].copy(), np.diff(out.start[: made + 1]), out.column[:end], out.value[:end])
-        )
-        used_bytes += 32 * (made + end)  # twice 16 bytes each, as the parts are then joined
-        limits.check_memory(used_bytes, "the tree")
-    seen, sizes, index, value = map(np.concatenate, zip(*parts, strict=True))
-    return Children(count, seen, Rows(offsets(sizes), index, value))
+        rows = Rows(out.start[: made + 1], out.column[:end], out.value[:end])
+        yield Children(count[first:last], seen[:made].copy(), rows)
+        if (first := last) == len(count):
+            return
 
 
 def take(beliefs: Rows, chosen: Ints) -> Rows:

@@ -41,7 +41,8 @@ def estimate_size(dynamics: Dynamics, limits: Limits, sample: int = _SAMPLE) -> 
     exact_steps = 0
     for step in range(horizon):
         num_nodes = len(beliefs.start) - 1
-        entries = max(entries, weight * len(beliefs.column))
+        if step < horizon - 1:  # The last level's beliefs are not kept.
+            entries = max(entries, weight * len(beliefs.column))
         if num_nodes > 1 and weight == 1:
             distinct = len(equal_beliefs(beliefs, len(dynamics.allowed))[0])
             repetition = max(repetition, num_nodes / distinct)

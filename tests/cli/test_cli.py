@@ -128,10 +128,9 @@ def test_a_plan_is_saved_shown_simulated_and_run(cli, tmp_path):
 
 
 def test_studies_write_their_rows_and_pictures(cli, tmp_path):
+    outputs = "-o rows.csv --plot a.png --profile b.svg"
     assert (
-        cli(
-            "compare tiger grid --horizon 3 --backends highs,fptas --presolve both -o rows.csv --plot a.png --profile b.svg"
-        )[0]
+        cli(f"compare tiger grid --horizon 3 --backends highs,fptas --presolve both {outputs}")[0]
         == 0
     )
     assert len((tmp_path / "rows.csv").read_text().splitlines()) == 1 + 2 * 4

@@ -38,3 +38,13 @@ def test_the_gadget_of_theorem_4_1_has_the_knapsacks_optimum(seed):
         (packings @ values)[packings @ weights <= 50].max()
     )
     assert problem.model.transition[0][9, 9] == 0  # Equation 13 needs a start with no self-loop.
+
+
+def test_a_strongly_correlated_knapsack_is_proved():
+    weights = np.random.default_rng(0).integers(100, 1000, 150)
+    values, capacity = weights + 100, int(weights.sum() // 2)
+    best = np.zeros(capacity + 1)
+    for value, weight in zip(values, weights, strict=True):
+        best[weight:] = np.maximum(best[weight:], best[:-weight] + value)
+    result = ci.solve(ci.domains.knapsack(values, weights, capacity), "tree", gap=0)
+    assert (result.status, result.value) == ("optimal", pytest.approx(best[-1], abs=1e-6))

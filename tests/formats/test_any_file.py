@@ -20,7 +20,10 @@ SAMPLES = {
     "rover-energy.csv": (EXAMPLES / "rover-energy.csv").read_text().replace("crashed", "écrasé"),
     "ferry.pomdpx": (ROOT / "tests" / "data" / "ferry.pomdpx").read_text().replace("isle", "île"),
 }
-KEYWORDS = r"\b(discount|values|states|actions|start|identity|uniform|horizon|bound|risky|Entry|Var|fullyObs|state)\b"
+KEYWORDS = (
+    r"\b(discount|values|states|actions|start|identity|uniform|"
+    r"horizon|bound|risky|Entry|Var|fullyObs|state)\b"
+)
 SAVINGS = {
     "bom": lambda text: text.encode("utf-8-sig"),
     "utf-16": lambda text: text.encode("utf-16"),

@@ -143,7 +143,8 @@ def test_rows_near_one_are_scaled_with_a_warning_past_1e_5(write):
 
 
 def test_wildcards_of_zero_are_never_spelt_out(write):
-    text = "states: 200000 actions: 2 observations: 200000\nT: * : * : * 0 T: * identity O: * : * : 7 1"
+    text = "states: 200000 actions: 2 observations: 200000\n"
+    text += "T: * : * : * 0 T: * identity O: * : * : 7 1"
     model = ci.read_model(write("m", text + "\nR: * : * : * : * 2 R: 1 : * : * : 7 3"))
     assert model.transition[1].nnz == 200_000 and model.reward[5].tolist() == [2, 3]
 

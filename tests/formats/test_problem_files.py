@@ -57,7 +57,7 @@ def test_a_problem_file_can_end_runs_and_bar_actions(write):
         (HEAD.replace("version = 1\n", ""), "add the line 'version = 1'"),
         (HEAD.replace("1", "2"), "not 2; upgrade"),
         (HEAD + "horizn = 3", "did you mean 'horizon'"),
-        (HEAD + "horizon = 3", "not valid TOML.*line 4"),
+        (HEAD + "horizon = 3\n", "not valid TOML.*line 4"),
         (HEAD.replace("crossing", "gone"), r"gone\.pomdp: cannot read"),
         (HEAD + "[constraints.c]\nrisky = [3]", "constraint 'c': the key 'bound' is missing"),
         (HEAD + "[constraints.c]\nrisky = ['crashd']\nbound = 0", "constraint 'c'.*mean 'crashed'"),

@@ -6,8 +6,8 @@ from tests.support.cases import MIP_BACKENDS, PLAIN, cases, crossing, to_problem
 from tests.support.processes import python
 
 ACCEPTED = {
-    "highs": "MIP start solution is feasible",
-    "cbc": "MIPStart",
+    "highs": "using primal feasibility and integrality tolerances of 1e-09: feasible",
+    "cbc": "MIPStart ... ✔ Solution with cost",
     "cpsat": "The solution hint is complete and is feasible",
     "pulp": "MIPStart provided solution",
 }

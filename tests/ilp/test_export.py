@@ -15,7 +15,8 @@ READERS = {
         import highspy
         def optimum(path):
             highs = highspy.Highs()
-            highs.silent(), highs.setOptionValue("mip_rel_gap", 0), highs.readModel(path), highs.run()
+            highs.silent(), highs.setOptionValue("mip_rel_gap", 0)
+            highs.readModel(path), highs.run()
             return highs.getObjectiveValue()
     """,
     "cbc": """

@@ -5,7 +5,7 @@ import pytest
 import cpomdp_ilp as ci
 from tests.campaign import MIP_BACKENDS, OWN_BACKENDS, run_case
 from tests.support.cases import cases, to_problem
-from tests.support.judge import faults, lazily
+from tests.support.judge import FORCED, faults, lazily
 from tests.support.oracle import Oracle
 
 
@@ -24,10 +24,10 @@ def test_the_judge_catches_each_kind_of_fault():
     assert judged == [["over its bound"], ["invalid bound", "false optimal"], ["false infeasible"]]
 
 
-@pytest.mark.parametrize("route", ["tight", "compact", "lazy", *MIP_BACKENDS])
+@pytest.mark.parametrize("route", ["tight", "compact", *FORCED, *MIP_BACKENDS])
 def test_every_route_gives_every_small_optimum(route):
     backend = route if route in MIP_BACKENDS else "tree"
-    with lazily() if route == "lazy" else nullcontext():
+    with FORCED.get(route, nullcontext)():
         for name, case in cases("small").items():
             result = ci.solve(
                 to_problem(case), backend, "compact" if route == "compact" else "tight", 0
@@ -56,6 +56,13 @@ def test_the_campaign_on_our_own_searches(first):
     assert [
         line for seed in range(first, first + 10) for line in run_case(seed, OWN_BACKENDS[1:])[1]
     ] == []
+
+
+# Near ties and zero budgets that leave a merged tree with no fractional count to branch on,
+# and a gap coarser than the FPTAS's epsilon (1059), and a subset sum (1557).
+@pytest.mark.parametrize("seed", [715, 840, 1057, 1059, 1144, 1440, 1447, 1557, 2630])
+def test_the_campaign_on_its_hardest_cases(seed):
+    assert run_case(seed, OWN_BACKENDS)[1] == []
 
 
 @pytest.mark.parametrize("count", [2, 3, 5])

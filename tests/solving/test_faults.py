@@ -21,8 +21,8 @@ from cpomdp_ilp.ilp import worker
 from tests.support.cases import MIP_BACKENDS, PLAIN, crossing
 from tests.support.processes import python, wait_for
 
-# No solver alone proves this one for many seconds.
-SLOW = ci.domains.random(5, num_constraints=2)
+# No solver alone proves this one for minutes.
+SLOW = ci.domains.random(6, num_constraints=2)
 
 
 @pytest.fixture(autouse=True)
@@ -64,7 +64,7 @@ def once_solving(scratch, act):
 
 
 def exhaust_memory(process):
-    process.rlimit(resource.RLIMIT_AS, (process.memory_info().vms,) * 2)
+    process.rlimit(resource.RLIMIT_AS, (10**6, 10**6))
 
 
 @pytest.mark.parametrize("fault", [psutil.Process.kill, exhaust_memory])
@@ -97,8 +97,8 @@ def test_a_worker_is_kept_warm_and_is_held_to_the_memory_limit(scratch):
         for _ in "12"
     ]
     assert pids[0] == pids[1] != []
-    with pytest.warns(ci.CpomdpWarning, match=r"passed the limit of 0\.1 GB"):
-        result = ci.solve(ci.domains.random(6), "cpsat", gap=0, presolve=False, memory_limit=0.1)
+    with pytest.warns(ci.CpomdpWarning, match=r"passed the limit of 0\.15 GB"):
+        result = ci.solve(ci.domains.random(6), "cpsat", gap=0, presolve=False, memory_limit=0.15)
     assert (result.status, result.limit) == ("feasible", "memory")
 
 
@@ -137,7 +137,8 @@ def interrupted(problem, settings, stage, delay=1.5, number=signal.SIGINT):
                 timer.start()
         ci.warm_up()
         result = ci.solve(ci.domains.{problem}, progress=watch, **{settings})
-        print(json.dumps(result.to_dict() | {{"next": ci.solve(ci.domains.tiger(), "highs", presolve=False).status}}))
+        following = ci.solve(ci.domains.tiger(), "highs", presolve=False)
+        print(json.dumps(result.to_dict() | {{"next": following.status}}))
     """
     command = [sys.executable, "-c", textwrap.dedent(script)]
     done = subprocess.run(

@@ -7,6 +7,8 @@ from unittest import mock
 import numpy as np
 
 from cpomdp_ilp.solving import routes
+from cpomdp_ilp.solving.searching import Searching
+from cpomdp_ilp.solving.space import whole_space
 
 ALLOWANCE = Fraction(1, 10**9)
 # Floats cannot tell on which side of the allowance's edge a plan lies, so one within 3e-12 of
@@ -20,6 +22,26 @@ def lazily():
     sizes = {"_SMALL_TREE": 0, "_LARGE_TREE": 0, "_WIDE_PLAN": 0}
     with mock.patch.multiple(routes, merged_space=lambda *_: None, **sizes):
         yield
+
+
+@contextmanager
+def by_listing():
+    """Give the exact dynamic programme the first turn, on problems with one constraint."""
+    settles = Searching.settles
+
+    def after_listing(search, max_work):
+        run = search._run
+        if len(run.capacity) == 1 and not run.incumbent.is_settled:
+            for listing in Searching.by_listing(run, whole_space(run, merge=False)):
+                assert settles(listing, np.inf)
+        return settles(search, max_work)
+
+    with mock.patch.object(Searching, "settles", after_listing):
+        yield
+
+
+#: Routes of the tree search that small problems would not take by themselves.
+FORCED = {"lazy": lazily, "listing": by_listing}
 
 
 def faults(oracle, result, gap=0.0, epsilon=None):

@@ -1,0 +1,53 @@
+"""One of our own exact searches, run in instalments on behalf of a solve."""
+
+import math
+
+from cpomdp_ilp.knapsack.exact import Listing
+from cpomdp_ilp.knapsack.priced import Pricing
+from cpomdp_ilp.knapsack.search import Search, Subproblem
+from cpomdp_ilp.solving.reduce import bound_and_fill, presolve
+from cpomdp_ilp.solving.run import Run
+from cpomdp_ilp.solving.space import Space
+from cpomdp_ilp.tree.store import Store
+
+
+class Searching:
+    def __init__(
+        self, run: Run, root: Subproblem, rest: float = -math.inf, store: Store | None = None
+    ) -> None:
+        self._run, self._store = run, store
+        self._search = Search(root, run.incumbent, run.limits, rest)
+
+    @classmethod
+    def of(cls, run: Run, space: Space | None) -> "Searching":
+        """Branch and bound on a tree in memory or, given none, lazily."""
+        if space:
+            return cls(run, space.root(), space.rest)
+        store = run.shared.store = run.shared.store or Store(run.dynamics)
+        return cls(run, Pricing(store, run.capacity, run.incumbent, run.limits).root(), store=store)
+
+    @classmethod
+    def by_listing(cls, run: Run, space: Space) -> "list[Searching]":
+        """The exact dynamic programme on what presolve leaves, if it leaves anything."""
+        reduced = presolve(run, space)
+        bounded = reduced and bound_and_fill(run, reduced, "presolve")
+        if not bounded:
+            return []
+        space, relaxation = bounded
+        return [cls(run, Listing(space.task, relaxation, space.mapping), space.rest)]
+
+    @property
+    def is_exhausted(self) -> bool:
+        return self._search.is_exhausted
+
+    def settles(self, max_work: float) -> bool:
+        """Go on for `max_work`, and say whether the solve is then done."""
+        run, before = self._run, self._search.num_examined
+        try:
+            with run.stage("solve", "tree"):
+                self._search.run("tree", max_work)
+        finally:
+            run.stats.num_subproblems += self._search.num_examined - before
+            if self._store:
+                run.stats.num_variables_left = self._store.num_options - 1
+        return run.is_settled if self.is_exhausted else run.incumbent.is_settled
