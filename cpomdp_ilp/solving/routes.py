@@ -77,6 +77,10 @@ def _by_solver(run: Run, name: str) -> None:
 
 def _by_search(run: Run) -> None:
     """Try the cheapest form of the tree first, and move on to the next when it stalls."""
+    if run.size.plan_size > _WIDE_PLAN:
+        sketch(run)
+        if run.incumbent.is_settled:
+            return
     space = _first_form(run)
     search = Searching.of(run, space)
     if search.settles(_FIRST_TRY if space else min(run.size.num_variables + _FIRST_TRY, _LONG_TRY)):
@@ -114,14 +118,12 @@ def _first_form(run: Run) -> Space | None:
     size = run.size
     if run.settings.formulation == "compact":
         return whole_space(run, merge=True)
-    if size.plan_size > _WIDE_PLAN:
-        sketch(run)
     most = max(_SMALL_TREE, 20 * size.plan_size)
     if size.num_variables > _TINY_TREE and (merged := merged_space(run, most)):
         return merged
     if small := _unmerged(run, _SMALL_TREE):
         return small
-    if run.problem.full_horizon and not run.incumbent.is_settled:
+    if run.problem.full_horizon:
         # The best plan may be far narrower than the average, so only a hopeless case is refused.
         what = f"a search among plans of {size.plan_size:.2g} histories"
         if not run.limits.fits(size.plan_size):

@@ -35,10 +35,12 @@ def expand(
     horizon, num_actions = len(dynamics.reached), dynamics.allowed.shape[1]
     parts = _Parts(dynamics)
     beliefs, most_histories = dynamics.roots, float(len(dynamics.root_seen))
+    size = 0
     for step in range(horizon):
-        size = (len(beliefs.start) - 1) * num_actions
-        # Levels seldom shrink, so the present one stands in for those to come.
-        if parts.num_options + size * (horizon - step) > most:
+        before, size = size, (len(beliefs.start) - 1) * num_actions
+        # A guess on the low side: one more level at the present growth, and none larger after it.
+        following = size * size / max(before, 1) if step > 2 else size
+        if parts.num_options + size + following * (horizon - 1 - step) > most:
             raise TooLargeError(f"the tree has over {most:,.0f} options; lower the horizon")
         options = parts.add_nodes(beliefs, step, limits)
         if step == horizon - 1:

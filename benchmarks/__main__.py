@@ -1,0 +1,58 @@
+"""Run the benchmarks and print their tables. With --write, put them into the manual."""
+
+import argparse
+import platform
+import re
+import tempfile
+from importlib.metadata import version
+from pathlib import Path
+
+import psutil
+
+import cpomdp_ilp as ci
+from benchmarks import horizons, paper, speed, tools
+
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+def machine() -> str:
+    packages = ", ".join(
+        f"{name} {version(name)}" for name in ("highspy", "mip", "ortools", "numba")
+    )
+    described = Path("/proc/cpuinfo").read_text() if platform.system() == "Linux" else ""
+    processor = re.search(r"model name\s*: (.*)", described)
+    return (
+        f"Measured on {psutil.cpu_count()} cores of {processor[1] if processor else platform.machine()}, "
+        f"with Python {platform.python_version()},\n{packages}."
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "sections", nargs="*", help="speed, horizons, paper or tools; all by default"
+    )
+    parser.add_argument("--write", action="store_true")
+    given = parser.parse_args()
+    picture = (DOCS if given.write else Path(tempfile.gettempdir())) / "horizons.png"
+    sections = {
+        "machine": machine,
+        "speed": speed.report,
+        "horizons": lambda: horizons.report(picture),
+        "paper": paper.report,
+        "tools": tools.report,
+    }
+    if unknown := set(given.sections) - set(sections):
+        parser.error(f"no such section: {', '.join(unknown)}")
+    ci.warm_up()
+    for name in given.sections or sections:
+        text = sections[name]()
+        print(f"{text}\n", flush=True)
+        if given.write:
+            page, start, end = DOCS / "benchmarks.md", f"<!-- {name} -->\n", f"\n<!-- /{name} -->"
+            before, _, rest = page.read_text().partition(start)
+            page.write_text(before + start + text + end + rest.partition(end)[2])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,121 @@
+"""The frontier, the readers, and how well limits are kept."""
+
+import gzip
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+import cpomdp_ilp as ci
+from benchmarks.measure import isolated, secs, solved, target, targets, timed
+
+# Seconds and bytes are compared with those of a file the size of TagAvoid.pomdp, 0.4 MB.
+_STATES = 870
+
+
+def report() -> str:
+    with tempfile.TemporaryDirectory() as folder:
+        return targets([*_frontier(), *_reading(Path(folder)), *_refusals(Path(folder)), _limits()])
+
+
+def _frontier() -> list[list[str]]:
+    problem = ci.domains.grid(6)
+    seconds, curve = timed(lambda: ci.frontier(problem, 20))
+    one = solved(problem)[0]
+    mean = float(np.mean([solved(problem.with_bounds([point.budget]))[0] for point in curve]))
+    return [
+        target(
+            f"Frontier of 20 bounds, grid h=6, against {what}",
+            "at most 8 solves",
+            f"{seconds / unit:.1f} ({secs(seconds)})",
+            seconds <= 8 * unit,
+        )
+        for what, unit in (("the solve at Δ=0.1", one), ("the mean solve at those bounds", mean))
+    ]
+
+
+def _ring(size: int) -> str:
+    """A model written as TagAvoid is: wildcards that zero or fill, then cells that override."""
+    lines = [f"states: {' '.join(f's{s}' for s in range(size))}", "actions: 5", "observations: 30"]
+    lines += ["T: * : * : * 0.0", "O: * : * : * 0.0", "R: * : * : * : * -1.0"]
+    for s in range(size):
+        lines += [f"T: * : s{s} : s{s} 1.000000", f"O: * : s{s} : {s % 30} 1.000000"]
+        for a in range(4):
+            lines += [f"T: {a} : s{s} : s{s} 0.000000"]
+            lines += [f"T: {a} : s{s} : s{(s + a + step) % size} 0.500000" for step in (1, 7)]
+        lines += [f"R: 4 : s{s} : * : * 10.0", f"R: * : * : s{s} : 3 2.0"]
+    return "\n".join(lines)
+
+
+def _reading(folder: Path) -> list[list[str]]:
+    seconds = []
+    for size in (_STATES, 10 * _STATES):
+        path = folder / f"{size}.pomdp"
+        path.write_text(_ring(size))
+        seconds.append(timed(lambda path=path: ci.read_model(path))[0])
+    work = f"Read a .pomdp file of {path.stat().st_size / 1e6:.1f} MB, with wildcards"
+    ratio = seconds[1] / seconds[0]
+    return [
+        target(
+            work,
+            "linear: at most 13× a tenth of it",
+            f"{ratio:.1f}× ({secs(seconds[1])})",
+            ratio <= 13,
+        )
+    ]
+
+
+def _refuse(path: Path) -> float:
+    def attempt() -> bool:
+        with suppress(ci.TooLargeError):
+            ci.read_model(path)
+            return False
+        return True
+
+    seconds, refused = timed(attempt, 1)
+    return seconds if refused else float("inf")
+
+
+def _refusals(folder: Path) -> list[list[str]]:
+    files = {
+        "`states: 4000000000`": b"states: 4000000000",
+        "a gzip of 4 GB": gzip.compress(b" " * 10**7) * 400,
+    }
+    rows = []
+    for name, content in files.items():
+        (folder / "huge").write_bytes(content)
+        seconds, peak = isolated(_refuse, folder / "huge")
+        rows.append(
+            target(
+                f"Refuse {name}",
+                "under 2 s, 500 MB",
+                f"{secs(seconds)}, {peak:.0f} MB",
+                seconds < 2 and peak < 500,
+            )
+        )
+    return rows
+
+
+def _limits() -> list[str]:
+    whole = [
+        (ci.domains.grid(6), backend, {"presolve": False})
+        for backend in ("highs", "cbc", "cpsat", "pulp")
+    ]
+    own = [(ci.domains.grid(h), "auto", {}) for h in (11, 13, 16)]
+    own += [(ci.domains.grid(7), "fptas", {}), (ci.domains.tiger(32, 0.06), "auto", {"gap": 0})]
+    over = [
+        (
+            timed(lambda: ci.solve(problem, backend, time_limit=limit, **settings), 1)[0] - limit,
+            limit,
+        )  # noqa: B023
+        for problem, backend, settings in whole + own
+        for limit in (0.5, 2, 5)
+    ]
+    met = all(late <= 1 + limit / 10 for late, limit in over)
+    return target(
+        f"Time limits of 0.5 to 5 s, {len(over)} solves",
+        "within 1 s + 10%",
+        f"at worst {secs(max(over)[0])} late",
+        met,
+    )
