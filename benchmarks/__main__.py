@@ -21,10 +21,8 @@ def machine() -> str:
     )
     described = Path("/proc/cpuinfo").read_text() if platform.system() == "Linux" else ""
     processor = re.search(r"model name\s*: (.*)", described)
-    return (
-        f"Measured on {psutil.cpu_count()} cores of {processor[1] if processor else platform.machine()}, "
-        f"with Python {platform.python_version()},\n{packages}."
-    )
+    cores = f"{psutil.cpu_count()} cores of {processor[1] if processor else platform.machine()}"
+    return f"Measured on {cores}, with Python {platform.python_version()},\n{packages}."
 
 
 def main() -> None:

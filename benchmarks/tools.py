@@ -3,6 +3,8 @@
 import gzip
 import tempfile
 from contextlib import suppress
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -53,7 +55,7 @@ def _reading(folder: Path) -> list[list[str]]:
     for size in (_STATES, 10 * _STATES):
         path = folder / f"{size}.pomdp"
         path.write_text(_ring(size))
-        seconds.append(timed(lambda path=path: ci.read_model(path))[0])
+        seconds.append(timed(partial(ci.read_model, path))[0])
     work = f"Read a .pomdp file of {path.stat().st_size / 1e6:.1f} MB, with wildcards"
     ratio = seconds[1] / seconds[0]
     return [
@@ -104,14 +106,10 @@ def _limits() -> list[str]:
     ]
     own = [(ci.domains.grid(h), "auto", {}) for h in (11, 13, 16)]
     own += [(ci.domains.grid(7), "fptas", {}), (ci.domains.tiger(32, 0.06), "auto", {"gap": 0})]
-    over = [
-        (
-            timed(lambda: ci.solve(problem, backend, time_limit=limit, **settings), 1)[0] - limit,
-            limit,
-        )  # noqa: B023
-        for problem, backend, settings in whole + own
-        for limit in (0.5, 2, 5)
-    ]
+    over = []
+    for (problem, backend, settings), limit in product(whole + own, (0.5, 2, 5)):
+        solve = partial(ci.solve, problem, backend, time_limit=limit, **settings)
+        over.append((timed(solve, 1)[0] - limit, limit))
     met = all(late <= 1 + limit / 10 for late, limit in over)
     return target(
         f"Time limits of 0.5 to 5 s, {len(over)} solves",

@@ -42,25 +42,42 @@ def _matched(ours: Names, theirs: Names) -> list[int]:
 
 def _from_table(text: str, model: POMDP) -> Table:
     delimiter, (line, header), rows = _layout(text, model._states, model._actions)
-    used = [
-        j
-        for j, name in enumerate(header)
-        if name or any(row[j : j + 1] != [""] for _, row in rows if j < len(row))
-    ]
-    label, *columns = used
-    actions = [_look_up(model._actions, header[j], line) for j in columns]
-    _check_once(model._actions, actions, [line] * len(actions), "column")
     rows = [(number, row + [""] * len(header)) for number, row in rows]
+    label, columns = _columns(header, rows, model)
+    actions = [_look_up(model._actions, header[j], line) for j in columns if header[j]]
+    _check_once(model._actions, actions, [line] * len(actions), "column")
+    stray = [j for j in columns if not header[j]]
+    columns = [j for j in columns if header[j]]
     mark = _decimal_mark([(number, row[j]) for number, row in rows for j in columns], delimiter)
     table = np.zeros((model.num_states, model.num_actions))
     states = []
     for number, row in rows:
-        if any(row[len(header) :]):
+        if any(row[len(header) :]) or any(row[j] for j in stray):
             raise LineError(number, "this row is longer than the header; quote any decimal comma")
         states.append(_look_up(model._states, row[label], number))
         table[states[-1], actions] = [_penalty(row[j], mark, number) for j in columns]
     _check_once(model._states, states, [number for number, _ in rows], "row")
     return table
+
+
+def _columns(header: list[str], rows: list[Row], model: POMDP) -> tuple[int, list[int]]:
+    """The column of the states, and those that must hold penalties.
+
+    Remarks, and a row number before the states, are passed over. Other numbers never are.
+    """
+    others = [j for j, name in enumerate(header) if _find(model._actions, name) is None] or [0]
+    first = rows[0][1] if rows else header
+    listing = [j for j in others if _find(model._states, first[j]) is not None]
+    label = next(iter([j for j in listing if not first[j].isdigit()] + listing + others))
+
+    def counts(j: int) -> bool:
+        return j not in others or (j > label and any(_is_numeric(row[j]) for _, row in rows))
+
+    return label, [j for j in range(len(header)) if j != label and counts(j)]
+
+
+def _is_numeric(cell: str) -> bool:
+    return as_number(cell.replace(",", ".")) is not None
 
 
 def _layout(text: str, states: Names, actions: Names) -> tuple[str, Row, list[Row]]:
@@ -78,9 +95,9 @@ def _layout(text: str, states: Names, actions: Names) -> tuple[str, Row, list[Ro
             ) from None
         rows = [(number, row) for number, row in rows if any(row) and not row[0].startswith("#")]
         for at, (_, row) in enumerate(rows[:20]):
-            if _find(states, row[0]) is not None and row[1:] and as_number(row[1]) is not None:
+            if _find(states, row[0]) is not None and row[1:] and _is_numeric(row[1]):
                 break  # A state's row: the table has begun.
-            score = len({_find(actions, cell) for cell in row[1:]} - {None})
+            score = len({_find(actions, cell) for cell in row} - {None})
             if score > best[0]:
                 best = score, delimiter, at, rows
     score, delimiter, at, rows = best
@@ -88,7 +105,7 @@ def _layout(text: str, states: Names, actions: Names) -> tuple[str, Row, list[Ro
         wanted = ",".join(["state", *map(str, actions.labels[:6])])
         raise CpomdpError(f"no row names the model's actions; start with a header such as {wanted}")
     for number, row in rows[:at]:
-        if sum(as_number(cell.replace(",", ".")) is not None for cell in row[1:]) >= len(actions):
+        if sum(map(_is_numeric, row[1:])) >= len(actions):
             raise LineError(number, "this row of numbers stands above the header; move it below")
     return delimiter, rows[at], rows[at + 1 :]
 

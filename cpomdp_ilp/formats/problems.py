@@ -35,8 +35,8 @@ def parse_problem(text: str, folder: Path) -> Problem:
     version = next((value for key, value in document.items() if key.lower() == "version"), None)
     if version != VERSION:
         raise CpomdpError(
-            f"add the line 'version = {VERSION}'"
-            if version is None
+            f"it needs the line 'version = {VERSION}'"
+            if not isinstance(version, int)
             else f"this release reads version {VERSION}, not {version!r}; upgrade cpomdp-ilp"
         )
     keys = _keywords(document, _REQUIRED, _OPTIONAL)

@@ -54,7 +54,7 @@ def test_a_problem_file_can_end_runs_and_bar_actions(write):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (HEAD.replace("version = 1\n", ""), "add the line 'version = 1'"),
+        (HEAD.replace("version = 1\n", ""), "needs the line 'version = 1'"),
         (HEAD.replace("1", "2"), "not 2; upgrade"),
         (HEAD + "horizn = 3", "did you mean 'horizon'"),
         (HEAD + "horizon = 3\n", "not valid TOML.*line 4"),
@@ -84,6 +84,8 @@ def test_a_version_1_problem_file_opens(tmp_path):
         TABLE.replace(",", ";").replace(".", ","),
         TABLE.replace(",", "\t"),
         TABLE.replace("0.5", '"0,5"'),
+        "look,go,state,remarks\n.5,2,clear,fine\n.5,3,busy,\n0,0,across,\n0,0,crashed,ouch",
+        ",state,look,go\n0,busy,.5,3\n1,clear,.5,2\n2,across,0,0\n3,crashed,0,0",
         "sep=;\n" + TABLE.replace(",", ";"),
         "Energy, in Wh\n,,\n" + TABLE.replace("\n", ",,\n\n"),
         TABLE.upper().replace(",", " , "),
@@ -105,6 +107,8 @@ def test_tables_as_spreadsheets_save_them(write, text):
         (TABLE.replace("busy", "bussy"), "line 3: unknown state 'bussy'; did you mean 'busy'"),
         (TABLE.replace("busy", "clear"), "line 3: the state 'clear' has a second row"),
         (TABLE.replace("across,0,0\n", ""), "the state 'across' has no row"),
+        (TABLE.replace("go", "go,").replace("0.5", "0,5"), "line 2: this row is longer"),
+        (TABLE.replace("go", "go,note").replace("0.5", "0,5"), "line 1: unknown action 'note'"),
         (TABLE.replace("look", "lok"), "line 1: unknown action 'lok'"),
         (TABLE.partition("\n")[2], "no row names the model's actions"),
     ],

@@ -1,0 +1,39 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint installs campaign benchmarks
+
+demo: $(VENV)/core
+	$(BIN)/cpomdp-ilp solve examples/rover.toml
+
+test: $(VENV)/dev
+	$(BIN)/python -c "import cpomdp_ilp; cpomdp_ilp.warm_up()"
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+lint: $(VENV)/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# Any of: wheel sdist git all
+installs: $(VENV)/dev
+	$(BIN)/python -m tests.installs $(KINDS)
+
+campaign: $(VENV)/dev
+	$(BIN)/python -m tests.campaign
+
+benchmarks: $(VENV)/dev
+	$(BIN)/python -m benchmarks --write
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/core: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@ $(VENV)/core

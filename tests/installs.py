@@ -1,0 +1,115 @@
+"""Install the package as users do, in fresh environments outside the checkout, and try it.
+
+    python -m tests.installs [wheel] [sdist] [git] [all]
+
+"git" installs the last commit. The others are built from the working tree.
+"""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import venv
+import zipfile
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+KINDS = ("wheel", "sdist", "git", "all")
+
+
+class Environment:
+    def __init__(self, folder, requirement):
+        self.folder = folder
+        venv.create(folder / "venv", with_pip=True)
+        shutil.copytree(ROOT / "examples", folder / "examples")
+        self.install(requirement)
+
+    def run(self, program, *arguments, status=0):
+        variables = os.environ | {"XDG_CACHE_HOME": str(self.folder / "cache")}
+        for name in ("PYTHONPATH", "NUMBA_CACHE_DIR"):
+            variables.pop(name, None)
+        command = [self.folder / "venv" / "bin" / program, *arguments]
+        done = subprocess.run(
+            command, cwd=self.folder, env=variables, capture_output=True, text=True
+        )
+        assert done.returncode == status, done.stderr
+        return done
+
+    def install(self, requirement):
+        python = self.folder / "venv" / "bin" / "python"
+        command = [python, "-m", "pip", "install", "--quiet", "--no-compile", requirement]
+        done = subprocess.run(command, cwd=self.folder, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+
+    def solve(self, *arguments):
+        done = self.run("cpomdp-ilp", "solve", "grid", "--horizon", "3", "--json", *arguments)
+        result = json.loads(done.stdout)
+        assert (result["status"], round(result["value"], 2)) == ("optimal", 8.93), result
+        return result, done.stderr
+
+
+def check_core(environment):
+    assert "compiling" in environment.solve()[1]
+    packages = next(environment.folder.glob("venv/lib/*/site-packages"))
+    assert not list(packages.glob("cpomdp_ilp/**/*.nbi")), "the cache must lie outside the install"
+    subprocess.run(["chmod", "-R", "a-w", packages / "cpomdp_ilp"], check=True)
+    result, errors = environment.solve("--backend", "highs", "--no-presolve", "--no-warm-start")
+    assert (result["plan_stage"], errors) == ("highs", "")
+    subprocess.run(["chmod", "-R", "u+w", packages / "cpomdp_ilp"], check=True)
+
+    environment.run(
+        "cpomdp-ilp", "export", "examples/rover.toml", "--horizon", "3", "-o", "plan.mps"
+    )
+    assert (environment.folder / "plan.mps").read_text().endswith("ENDATA\n")
+    needs = {extra: ("solve", "grid", "--backend", extra) for extra in ("cbc", "cpsat", "pulp")}
+    needs["plot"] = "show", "grid", "-o", "plan.png"
+    needs["cluster"] = "compare", "grid", "--scheduler", "not-used"
+    for extra, arguments in needs.items():
+        assert (
+            f"pip install 'cpomdp-ilp[{extra}]'"
+            in environment.run("cpomdp-ilp", *arguments, status=2).stderr
+        )
+
+    environment.install("./examples/scipy-backend")
+    environment.run("python", "-c", "from cpomdp_ilp.testing import check_backend as c; c('scipy')")
+    assert (
+        environment.solve("--backend", "scipy", "--no-presolve", "--no-warm-start")[0]["plan_stage"]
+        == "scipy"
+    )
+
+
+def check_all(environment):
+    for backend in ("highs", "cbc", "cpsat", "pulp"):
+        result, _ = environment.solve("--backend", backend, "--no-presolve", "--no-warm-start")
+        assert result["plan_stage"] == backend
+    environment.run("cpomdp-ilp", "show", "examples/rover.toml", "-o", "plan.png")
+
+
+def main(kinds):
+    with tempfile.TemporaryDirectory() as scratch:
+        built = Path(scratch, "dist")
+        subprocess.run(
+            [sys.executable, "-m", "build", "-o", built, ROOT], check=True, capture_output=True
+        )
+        wheel, sdist = next(built.glob("*.whl")), next(built.glob("*.tar.gz"))
+        with zipfile.ZipFile(wheel) as archive:
+            names = archive.namelist()
+        assert {"cpomdp_ilp/py.typed", "cpomdp_ilp_backends/highs.py"} <= set(names)
+        assert any(name.endswith("licenses/LICENSE") for name in names)
+        sources = {
+            "wheel": wheel,
+            "sdist": sdist,
+            "git": f"git+{ROOT.as_uri()}",
+            "all": f"{wheel}[all]",
+        }
+        for kind in kinds:
+            (check_all if kind == "all" else check_core)(
+                Environment(Path(scratch, kind), sources[kind])
+            )
+            print(f"the {kind} install works", flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or KINDS)
