@@ -31,6 +31,8 @@ def run_case(seed, backends=OWN_BACKENDS + MIP_BACKENDS):
     for backend, (formulation, presolve, warm_start) in product(backends, METHODS):
         if backend == "fptas" and len(problem.constraints) > 1:
             continue
+        if backend in FORCED and (formulation, presolve, warm_start) != ("tight", True, True):
+            continue  # These settings do not reach them.
         name = "tree" if backend in FORCED else backend
         with FORCED.get(backend, nullcontext)(), warnings.catch_warnings():
             warnings.simplefilter("ignore", ci.CpomdpWarning)

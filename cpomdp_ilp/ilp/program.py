@@ -78,8 +78,8 @@ def conditioned(program: Program, fix: bool = True) -> Program:
     row_of = owners(matrix.indptr)
     signed = np.zeros(program.num_rows, bool)
     signed[row_of[matrix.data < 0]] = True
-    budget = ~signed & np.isinf(program.row_lower) & (side >= 0)
-    too_large = (budget & (fix | (side == 0)))[row_of] & (matrix.data > side[row_of])
+    budget = ~signed & np.isinf(program.row_lower)
+    too_large = (budget & (fix | (side <= 0)))[row_of] & (matrix.data > side[row_of])
     upper = program.upper.copy()
     upper[matrix.indices[too_large]] = 0
     matrix.data[too_large] = 0

@@ -100,7 +100,7 @@ class Priced:
         grew = len(found.plan) > 0 and store.add(found.plan, limits)
         hurried = found.work > self.patience
         if hurried:
-            again = replace(again, patience=self.patience * (2 if grew else 4))
+            again = replace(again, patience=(self.patience + 1) * (2 if grew else 4))
         # Branching pays once the store alone shows that pricing cannot close the gap.
         ripe = known > incumbent.cutoff and again.bound - known <= (known - incumbent.cutoff) / 2
         if not ripe and (grew or hurried):

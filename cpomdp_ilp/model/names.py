@@ -33,8 +33,8 @@ class Names:
         if not distinct:
             repeated = Counter(self.labels).most_common(1)[0][0]
             raise CpomdpError(f"the {kind} name {repeated!r} is used twice; rename one")
-        if None in self.labels:
-            raise CpomdpError(f"None cannot name a {kind}; use a string such as 'none'")
+        if kind == "action" and None in self.labels:
+            raise CpomdpError("None stands for stopping, so it cannot name an action; rename it")
 
     def __len__(self) -> int:
         return len(self.labels)

@@ -21,7 +21,8 @@ def select_states(states: Names, variables: Variables, chosen: Any) -> Bools:
         return np.array([bool(chosen(state)) for state in states.labels])
     if isinstance(chosen, np.ndarray):
         chosen = chosen.tolist()
-    if isinstance(chosen, str) or not isinstance(chosen, Iterable):
+    is_a_name = isinstance(chosen, tuple) and len(chosen) > 0 and states.find(chosen) is not None
+    if is_a_name or isinstance(chosen, str) or not isinstance(chosen, Iterable):
         chosen = [chosen]
     items = list(chosen)
     if items and all(isinstance(item, bool | np.bool_) for item in items):

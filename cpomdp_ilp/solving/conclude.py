@@ -9,7 +9,7 @@ import numpy as np
 from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.jit import load_kernels
 from cpomdp_ilp._util.limits import Limits, OutOfTime
-from cpomdp_ilp.errors import SolverError, TooLargeError
+from cpomdp_ilp.errors import CpomdpError, SolverError, TooLargeError
 from cpomdp_ilp.ilp import registry, worker
 from cpomdp_ilp.model.evaluate import Evaluation, evaluate
 from cpomdp_ilp.model.graph import START, PlanGraph
@@ -21,6 +21,9 @@ from cpomdp_ilp.solving.result import Limit, Result, Status
 from cpomdp_ilp.solving.run import Run
 from cpomdp_ilp.solving.settings import Settings
 from cpomdp_ilp.solving.shared import Shared
+
+_LEAST_SECONDS = 0.25
+_NO_MEMORY = "the machine ran out of memory; lower memory_limit, or the horizon"
 
 
 def execute(
@@ -34,11 +37,14 @@ def execute(
         worker.prepare(settings.solver)
     if load_kernels():  # Compiling happens once on a machine, and is not charged to the time limit.
         started = time.perf_counter()
+    # A limit that loading the kernels has all but used up still leaves a moment to work in.
+    loading = time.perf_counter() - started
+    seconds = max(settings.seconds, loading + min(settings.seconds, _LEAST_SECONDS))
     with listening(settings.progress) as listener:
         run = Run(
             problem,
             settings,
-            Limits(settings.seconds, settings.memory_limit, started),
+            Limits(seconds, settings.memory_limit, started),
             listener,
             shared,
         )
@@ -51,16 +57,20 @@ def execute(
             run.limit = Limit.TIME
         except KeyboardInterrupt:
             run.limit = Limit.INTERRUPT
-        except (TooLargeError, SolverError, MemoryError) as error:
-            cause = str(error) if not isinstance(error, MemoryError) else _NO_MEMORY
-            if not run.incumbent.candidates:
-                raise (TooLargeError(cause) if cause == _NO_MEMORY else error) from None
-            run.limit = Limit.SOLVER if isinstance(error, SolverError) else Limit.MEMORY
-            run.warn(f"the best plan so far is returned, as {cause}")
+        except MemoryError:
+            _give_up(run, Limit.MEMORY, TooLargeError(_NO_MEMORY))
+        except TooLargeError as error:
+            _give_up(run, Limit.MEMORY, error)
+        except SolverError as error:
+            _give_up(run, Limit.SOLVER, error)
         return _conclude(run)
 
 
-_NO_MEMORY = "the machine ran out of memory; lower memory_limit, or the horizon"
+def _give_up(run: Run, limit: Limit, error: CpomdpError) -> None:
+    if not run.incumbent.candidates:
+        raise error from None
+    run.limit = limit
+    run.warn(f"the best plan so far is returned, as {error}")
 
 
 def _conclude(run: Run) -> Result:

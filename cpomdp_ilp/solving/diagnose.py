@@ -43,12 +43,9 @@ def _usage_of_best(run: Run, tree: Tree | None, weights: Floats) -> Floats:
     if tree is None:
         store = Store(run.dynamics)
         # A first, greedy plan gives the scale of what counts as a tie.
-        greedy = best_plan(store, weights, unlimited, none, -np.inf, 1e200, run.limits)
-        if greedy.value == -np.inf:
-            return unlimited
-        tie = 1e-13 * abs(greedy.value)
-        store.add(
-            best_plan(store, weights, unlimited, none, -np.inf, tie, run.limits).plan, run.limits
-        )
+        greedy = best_plan(store, weights, unlimited, none, -np.inf, 0.0, run.limits, max_work=0)
+        tie = 1e-13 * abs(greedy.value) if greedy.value > -np.inf else 0.0
+        best = best_plan(store, weights, unlimited, none, -np.inf, tie, run.limits)
+        store.add(best.plan, run.limits)
         tree = store.snapshot()[0].tree
     return best_choice(tree, weights)[2][1:]

@@ -16,6 +16,7 @@ from cpomdp_ilp.solving.space import Space, merged_space, whole_space
 _TINY_TREE = 200  # below this, nothing is gained by merging
 _SMALL_TREE = 25_000  # below this, building the tree beats searching it lazily
 _LARGE_TREE = 4_000_000  # above this, it is never built unless the user insists
+_HUGE_TREE = 1e10  # above this, a lazy search may be slow to find a good plan
 _SMALL_ILP = 30_000  # above this, HiGHS seldom beats the tree search
 _WIDE_PLAN = 10_000  # above this many histories in a plan, a lazy search is slow to start
 _FIRST_TRY, _TURN, _LONG_TRY = 2e5, 1e6, 5e6
@@ -77,7 +78,7 @@ def _by_solver(run: Run, name: str) -> None:
 
 def _by_search(run: Run) -> None:
     """Try the cheapest form of the tree first, and move on to the next when it stalls."""
-    if run.size.plan_size > _WIDE_PLAN:
+    if run.size.plan_size > _WIDE_PLAN or run.size.num_variables > _HUGE_TREE:
         sketch(run)
         if run.incumbent.is_settled:
             return

@@ -40,6 +40,7 @@ class _Goal(NamedTuple):
     room: Floats  # what one action may use of each constraint
     free_mass: float  # a belief with less mass cannot exceed `room`
     tolerance: float  # what may be given up at a node, per unit of mass
+    hurried: bool  # whether a node settles for the first action that it has looked into
 
 
 class _Beliefs(NamedTuple):
@@ -79,7 +80,7 @@ def best_plan(
     Args:
         capacity: An action that alone uses more than this is never taken.
         banned: Flat slots of the store that the plan must avoid.
-        max_work: Past this, the search takes the first plan that it can complete.
+        max_work: Past this, the search stops weighing alternatives, and its bound gets looser.
     """
     dynamics = store.dynamics
     horizon, num_slots = len(dynamics.reached), store.arrays.option.shape[1]
@@ -90,7 +91,7 @@ def best_plan(
     heaviest = np.array([dynamics.payoff[..., 1 + k].max() for k in range(len(room))])
     free_mass = float(np.min(room[heaviest > 0] / heaviest[heaviest > 0], initial=np.inf))
     alpha = informed_bounds(dynamics, gain, limits)
-    goal = _Goal(gain, alpha, mask, room, free_mass, tolerance / horizon)
+    goal = _Goal(gain, alpha, mask, room, free_mass, tolerance / horizon, max_work <= 0)
 
     stack = stack_for(dynamics, limits)
     size = len(stack.seen)
@@ -108,7 +109,7 @@ def best_plan(
             limits.check_memory(200.0 * len(plan), "one plan")
             plan = np.concatenate([plan, plan])
         if work > max_work:
-            goal = goal._replace(tolerance=1e200)
+            goal = goal._replace(hurried=True)
         phase, step, top, done = _search(
             dynamics, store.arrays, goal, stack, beliefs, frames, plan, phase, step, top
         )
@@ -161,7 +162,7 @@ def _search(
                 frames.need[step] - frames.earned[step] - beliefs.later[position],
                 frames.best[step] + goal.tolerance * beliefs.mass[belief],
             )
-            if bound <= bar:
+            if bound <= bar or (goal.hurried and frames.upper[step] > -np.inf):
                 frames.upper[step] = max(frames.upper[step], bound)
                 phase = _LEAVE
             elif action == stop or _affordable(

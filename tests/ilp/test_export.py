@@ -114,3 +114,11 @@ def test_a_failed_export_leaves_the_earlier_file_and_nothing_else(write, tmp_pat
     with pytest.raises(ci.CpomdpError, match=r"\.lp or \.mps"):
         ilp.write(tmp_path / "plan.txt")
     assert (earlier.read_text(), list(tmp_path.iterdir())) == ("earlier", [earlier])
+
+
+def test_a_start_barely_over_its_bound_is_infeasible_to_a_reader_too(tmp_path):
+    ilp = ci.build_ilp(crossing(constraints=[ci.ChanceConstraint(["busy", "across"], 0.5 - 1e-8)]))
+    ilp.write(tmp_path / "plan.lp")
+    highs = highspy.Highs()
+    highs.silent(), highs.readModel(str(tmp_path / "plan.lp")), highs.run()
+    assert highs.getModelStatus().name == "kInfeasible"

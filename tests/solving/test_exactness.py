@@ -20,7 +20,9 @@ def test_the_oracle_reproduces_the_reference_optima():
 def test_the_judge_catches_each_kind_of_fault():
     case = cases("small")["penalty-1"]
     problem = to_problem(case)
-    judged = [faults(Oracle(case), ci.solve(problem.with_bounds([bound]))) for bound in (99, 5, 0)]
+    judged = [
+        faults(Oracle(case), ci.solve(problem.with_bounds([bound]))) for bound in (99, 6.5, 0)
+    ]
     assert judged == [["over its bound"], ["invalid bound", "false optimal"], ["false infeasible"]]
 
 

@@ -1,11 +1,13 @@
 """Holding a result against the oracle."""
 
 from contextlib import contextmanager
+from dataclasses import replace
 from fractions import Fraction
 from unittest import mock
 
 import numpy as np
 
+from cpomdp_ilp.knapsack.priced import Pricing
 from cpomdp_ilp.solving import routes
 from cpomdp_ilp.solving.searching import Searching
 from cpomdp_ilp.solving.space import whole_space
@@ -21,6 +23,15 @@ def lazily():
     """Send even tiny trees down the route of those that are too large to build."""
     sizes = {"_SMALL_TREE": 0, "_LARGE_TREE": 0, "_WIDE_PLAN": 0}
     with mock.patch.multiple(routes, merged_space=lambda *_: None, **sizes):
+        yield
+
+
+@contextmanager
+def hurriedly():
+    """The lazy route, with pricing that starts with no patience at all."""
+    root = Pricing.root
+    impatient = mock.patch.object(Pricing, "root", lambda own: replace(root(own), patience=0.0))
+    with lazily(), impatient:
         yield
 
 
@@ -41,7 +52,7 @@ def by_listing():
 
 
 #: Routes of the tree search that small problems would not take by themselves.
-FORCED = {"lazy": lazily, "listing": by_listing}
+FORCED = {"lazy": lazily, "hurried": hurriedly, "listing": by_listing}
 
 
 def faults(oracle, result, gap=0.0, epsilon=None):
