@@ -26,9 +26,9 @@ from cpomdp_ilp.model.constraints import FIT_TOLERANCE
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.solving import reduce
 from cpomdp_ilp.solving.conclude import execute
+from cpomdp_ilp.solving.handover import hand_over
 from cpomdp_ilp.solving.mip import BYTES_PER_VARIABLE, encode_space
 from cpomdp_ilp.solving.result import Result
-from cpomdp_ilp.solving.routes import hand_over
 from cpomdp_ilp.solving.run import Run
 from cpomdp_ilp.solving.settings import Settings
 from cpomdp_ilp.solving.space import Space, whole_space

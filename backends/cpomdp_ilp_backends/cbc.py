@@ -39,9 +39,9 @@ class _Progress(ctypes.Structure):
 
 _POINTER = ctypes.c_void_p
 _ON_PROGRESS = ctypes.CFUNCTYPE(ctypes.c_int, _POINTER, ctypes.POINTER(_Progress), _POINTER)
+_NAMES, _VALUES = ctypes.POINTER(ctypes.c_char_p), ctypes.POINTER(ctypes.c_double)
 _ON_POINT = ctypes.CFUNCTYPE(
-    *(ctypes.c_int, _POINTER, ctypes.c_double, ctypes.c_int),
-    *(ctypes.POINTER(ctypes.c_char_p), ctypes.POINTER(ctypes.c_double), _POINTER),
+    ctypes.c_int, _POINTER, ctypes.c_double, ctypes.c_int, _NAMES, _VALUES, _POINTER
 )
 
 
@@ -126,10 +126,16 @@ def _load(handle: ctypes.c_void_p, program: Program) -> None:
     """Hand over the arrays whole. python-mip would add them one row at a time."""
     matrix = program.matrix.tocsc()
     sides = np.nan_to_num([program.row_lower, program.row_upper])
+    entries = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data
+    columns = program.lower, program.upper, program.cost
     _call(
-        *("Cbc_loadProblem", handle, program.num_variables, program.num_rows),
-        *(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data),
-        *(program.lower, program.upper, program.cost, *sides),
+        "Cbc_loadProblem",
+        handle,
+        program.num_variables,
+        program.num_rows,
+        *entries,
+        *columns,
+        *sides,
     )
 
 

@@ -46,16 +46,7 @@ class Highs:
             if not _sets(highs, name, value):
                 raise CpomdpError(f"HiGHS refuses the option {name}={value!r}; see its manual")
 
-        scaled = program.with_scaled_rows(np.where(program.fractional_rows(), _BUDGET, 1.0))
-        matrix = scaled.matrix
-        loaded = highs.passModel(
-            *(scaled.num_variables, scaled.num_rows, matrix.nnz, _ROW_WISE, _MINIMISE, 0.0),
-            *(scaled.cost, scaled.lower, scaled.upper, scaled.row_lower, scaled.row_upper),
-            *(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data),
-            np.ones(scaled.num_variables, np.int32),
-        )
-        if loaded.name == "kError":
-            raise RuntimeError("HiGHS cannot load the programme")
+        _load(highs, program.with_scaled_rows(np.where(program.fractional_rows(), _BUDGET, 1.0)))
         if options.start is not None:
             start = highspy.HighsSolution()
             start.col_value = options.start
@@ -71,6 +62,19 @@ class Highs:
         x = np.array(highs.getSolution().col_value) if found else None
         bound = info.mip_dual_bound if info.mip_node_count >= 0 else -math.inf
         return Solution(_STATUS[status], x, bound)
+
+
+def _load(highs: Any, program: Program) -> None:
+    matrix = program.matrix
+    sizes = program.num_variables, program.num_rows, matrix.nnz
+    sides = program.lower, program.upper, program.row_lower, program.row_upper
+    entries = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data
+    integral = np.ones(program.num_variables, np.int32)
+    status = highs.passModel(
+        *sizes, _ROW_WISE, _MINIMISE, 0.0, program.cost, *sides, *entries, integral
+    )
+    if status.name == "kError":
+        raise RuntimeError("HiGHS cannot load the programme")
 
 
 def _sets(highs: Any, name: str, value: object) -> bool:

@@ -21,8 +21,14 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (
-    *(planning.solve, planning.export, models.info, studies.compare, studies.frontier),
-    *(policies.show, policies.simulate, policies.run),
+    planning.solve,
+    planning.export,
+    models.info,
+    studies.compare,
+    studies.frontier,
+    policies.show,
+    policies.simulate,
+    policies.run,
 ):
     app.command()(with_groups(command))
 

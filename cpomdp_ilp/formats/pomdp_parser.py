@@ -105,12 +105,15 @@ class Statements:
         words = self._words(position, LIMITS[kind])
         counted = len(words) == 1 and words[0].isascii() and words[0].isdigit()
         count = int(words[0].lstrip("0")[:30] or 0) if counted else len(words)
+        suspects = set(HEADERS)
         for offset, word in enumerate(() if counted else words):
             if word in ("*", ":") or as_number(word) is not None:
                 tokens.fail(
                     f"{word[:40]!r} is no name; give one count, or a list of names", first + offset
                 )
-            if offset and word.lower() in HEADERS and tokens.locate(first + offset)[1] == 0:
+            opens_line = word.lower() in suspects and tokens.locate(first + offset)[1] == 0
+            suspects.discard(word.lower())
+            if offset and opens_line:
                 tokens.fail(
                     f"put a colon after {word!r}, or if it is a name, not first on its line",
                     first + offset,

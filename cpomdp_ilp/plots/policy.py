@@ -85,7 +85,9 @@ def draw_policy(
             axes.text(bend + 0.07, y - 0.04, literal(box.edge[:40]), fontsize=7.5, va="bottom")
         frame = {"boxstyle": "round,pad=0.35", "fc": _colour(box, boxes), "ec": "0.3", "lw": 0.8}
         axes.text(
-            *(x + wide / 2, y, "\n".join(literal(line[:40]) for line in box.lines)),
+            x + wide / 2,
+            y,
+            "\n".join(literal(line[:40]) for line in box.lines),
             fontsize=8,
             ha="center",
             va="center",
@@ -116,7 +118,10 @@ def _walk(
     shares = [x / bound for x, bound in zip(entry.spent, problem.bounds, strict=False) if bound]
     box = _Box(
         [name + (" ..." if entry.cut and not entry.children else ""), *entry.figures(problem)],
-        *(entry.observation, entry.reach, max(shares, default=0.0), entry.action is not None),
+        edge=entry.observation,
+        reach=entry.reach,
+        heat=max(shares, default=0.0),
+        is_action=entry.action is not None,
         parent=parent,
         depth=parent.depth + 1 if parent else 0,
     )

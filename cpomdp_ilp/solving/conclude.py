@@ -41,13 +41,8 @@ def execute(
     loading = time.perf_counter() - started
     seconds = max(settings.seconds, loading + min(settings.seconds, _LEAST_SECONDS))
     with listening(settings.progress) as listener:
-        run = Run(
-            problem,
-            settings,
-            Limits(seconds, settings.memory_limit, started),
-            listener,
-            shared,
-        )
+        limits = Limits(seconds, settings.memory_limit, started)
+        run = Run(problem, settings, limits, listener, shared)
         try:
             if (run.dynamics.start_payoff[1:] > run.capacity).any():
                 run.incumbent.prove(-math.inf, "presolve")

@@ -17,15 +17,15 @@ _MULTIPLES = (1.0, 0.0, 0.5, 0.8, 0.93, 1.08, 1.25, 2.0, 5.0)
 _WARM_START_CELLS = 4000
 
 
-def bound_and_fill(run: Run, space: Space, stage: str) -> tuple[Space, Relaxation] | None:
+def bound_and_fill(run: Run, space: Space) -> tuple[Space, Relaxation] | None:
     """Drop what is unaffordable, then bound and fill. None if it is proved that nothing fits."""
     task = space.task
     narrowed = space.narrowed(affordable(space.tree, task.capacity, run.limits))
     if narrowed is None:
-        run.incumbent.prove(space.rest, stage)
+        run.incumbent.prove(space.rest, "presolve")
         return None
     relaxation = relax(narrowed.tree, task.capacity, run.limits)
-    run.incumbent.prove(max(relaxation.bound, space.rest), stage)
+    run.incumbent.prove(max(relaxation.bound, space.rest), "presolve")
     if relaxation.bound == -np.inf:
         return None
     task.fill_from(relaxation, narrowed.mapping, "fill")
@@ -45,7 +45,7 @@ def presolve(run: Run, space: Space, keep_optimum: bool = False) -> Space | None
     with run.stage("presolve"):
         for _ in range(_MAX_ROUNDS):
             before = space.tree.num_options
-            bounded = bound_and_fill(run, space, "presolve")
+            bounded = bound_and_fill(run, space)
             if bounded is None:
                 run.stats.num_variables_left = 0
                 return None
@@ -80,7 +80,7 @@ def run_fptas(run: Run, space: Space, max_cells: float = np.inf) -> None:
 def warm_start(run: Run, space: Space) -> None:
     """Find a start for a solver: the better of the fill's plan and a cheap FPTAS's."""
     with run.stage("warm_start", "warm start"):
-        bounded = bound_and_fill(run, space, "presolve")
+        bounded = bound_and_fill(run, space)
         if bounded is None or len(space.task.capacity) > 1 or bounded[0].tree.is_merged:
             return
         try:

@@ -30,7 +30,7 @@ class Searching:
     def by_listing(cls, run: Run, space: Space) -> "list[Searching]":
         """The exact dynamic programme on what presolve leaves, if it leaves anything."""
         reduced = presolve(run, space)
-        bounded = reduced and bound_and_fill(run, reduced, "presolve")
+        bounded = reduced and bound_and_fill(run, reduced)
         if not bounded:
             return []
         space, relaxation = bounded

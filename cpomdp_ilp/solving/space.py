@@ -1,5 +1,6 @@
 """The plans that are still in question, as a tree in memory."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,7 +17,8 @@ from cpomdp_ilp.tree.expand import expand
 from cpomdp_ilp.tree.plans import to_counts, to_graph
 from cpomdp_ilp.tree.tree import Histories, Tree
 
-_LARGE_MERGED = 3_000_000
+# Trees with more variables than these are built only if the user insists.
+_LARGE_TREE, _LARGE_MERGED = 4_000_000, 3_000_000
 _REPETITIVE = 1.5  # histories for each distinct belief, near the root
 _WORTH_MERGING = 3  # the least factor by which merging must shrink a tree
 
@@ -68,6 +70,14 @@ class Space:
 
     def _here(self, values: np.ndarray) -> np.ndarray:
         return values if self.mapping is None else values[self.mapping.originals()]
+
+
+def unmerged_space(run: Run, most: float = np.inf) -> Space | None:
+    """The whole tree, if it has at most `most` variables and fits in memory with ease."""
+    if run.size.num_variables <= min(most, _LARGE_TREE) and run.limits.fits(2 * run.size.num_bytes):
+        with suppress(TooLargeError):  # The size was only an estimate.
+            return whole_space(run, merge=False)
+    return None
 
 
 def merged_space(run: Run, most: float = np.inf) -> Space | None:

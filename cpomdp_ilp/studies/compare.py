@@ -154,8 +154,12 @@ def _methods(
 def _blank_row(instance: str, problem: Problem, method: Settings, label: str) -> Row:
     is_fptas = method.backend == "fptas"
     return Row(
-        *(instance, label, method.backend, None if is_fptas else method.formulation),
-        *(bool(method.presolve), bool(method.warm_start)),
+        instance=instance,
+        method=label,
+        backend=method.backend,
+        formulation=None if is_fptas else method.formulation,
+        presolve=bool(method.presolve),
+        warm_start=bool(method.warm_start),
         epsilon=float(method.epsilon)
         if is_fptas or (method.solver and method.warm_start)
         else None,

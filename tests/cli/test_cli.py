@@ -171,7 +171,7 @@ def test_progress_shows_on_a_terminal_and_stays_off_standard_output():
         "solve",
         "grid",
         "--horizon",
-        "11",
+        "13",
         "--time-limit",
         "3",
         "--json",

@@ -121,6 +121,13 @@ def test_auto_returns_a_plan_and_a_valid_bound_at_a_time_or_memory_limit():
         assert result.status == "feasible" and result.bound - 1e-3 <= optimum <= result.value + 1e-3
 
 
+def test_with_next_to_no_memory_auto_still_has_a_plan():
+    with pytest.warns(ci.CpomdpWarning, match="memory_limit"):
+        result = ci.solve(ci.domains.grid(7), memory_limit=0.0003)
+    assert (result.limit, result.plan_stage) == ("memory", "sketch")
+    assert result.bound <= 11.275836 <= result.value
+
+
 def test_no_time_at_all_is_no_solution_or_the_empty_plan():
     assert ci.solve(ci.domains.grid(5), time_limit=0).status == "no_solution"
     result = ci.solve(crossing(), time_limit=0)
@@ -157,7 +164,7 @@ def interrupted(problem, settings, stage, delay=1.5, number=signal.SIGINT):
     ],
 )
 def test_ctrl_c_in_a_kernel_or_a_solver_gives_the_best_plan(problem, settings, stage):
-    result = interrupted(problem, settings, stage, 0.3 if stage == "fptas" else 1.5)
+    result = interrupted(problem, settings, stage)
     assert (result["status"], result["limit"], result["next"]) == (
         "feasible",
         "interrupt",

@@ -8,7 +8,7 @@ from unittest import mock
 import numpy as np
 
 from cpomdp_ilp.knapsack.priced import Pricing
-from cpomdp_ilp.solving import routes
+from cpomdp_ilp.solving import portfolio, space
 from cpomdp_ilp.solving.searching import Searching
 from cpomdp_ilp.solving.space import whole_space
 
@@ -21,8 +21,9 @@ SURELY_FITS = ALLOWANCE - Fraction(3, 10**12)
 @contextmanager
 def lazily():
     """Send even tiny trees down the route of those that are too large to build."""
-    sizes = {"_SMALL_TREE": 0, "_LARGE_TREE": 0, "_WIDE_PLAN": 0}
-    with mock.patch.multiple(routes, merged_space=lambda *_: None, **sizes):
+    no_merging = mock.patch.object(space, "_REPETITIVE", np.inf)
+    no_building = mock.patch.object(space, "_LARGE_TREE", -1)
+    with no_merging, no_building, mock.patch.object(portfolio, "_WIDE_PLAN", 0):
         yield
 
 
