@@ -68,11 +68,9 @@ def encode(tree: Tree, stops: Bools, capacity: Floats, formulation: str) -> Enco
 
     blocks: list[tuple[Any, Any, Any]]  # rows, with their lower and upper sides
     if formulation == "paper":
-        follows = np.flatnonzero(at_start[node[acting]] == 0)
-        own = sparse.eye_array(len(options), format="csr")[follows]
         blocks = [
             (taken[has_choice], -np.inf, 1.0),  # Equation 9
-            (own - arriving[node[acting[follows]]], -np.inf, 0.0),  # Equation 10
+            (_precedence(tree, parent, node[acting], len(options)), -np.inf, 0.0),  # Equation 10
             ((taken - arriving)[must_act], at_start[must_act], np.inf),
         ]
     else:
@@ -92,6 +90,18 @@ def encode(tree: Tree, stops: Bools, capacity: Floats, formulation: str) -> Enco
         upper=upper,
     )
     return Encoding(tree, options, stops, program)
+
+
+def _precedence(tree: Tree, parent: np.ndarray, node: Ints, width: int) -> Any:
+    """The rows x_q' − x_q, given each edge's parent variable and each variable's node."""
+    above = np.empty(tree.num_nodes, np.int32)
+    above[tree.child] = parent
+    follows = np.flatnonzero(above[node] >= 0).astype(np.int32)
+    columns = np.column_stack([above[node[follows]], follows]).ravel()
+    starts = np.arange(0, len(columns) + 1, 2, dtype=np.int32)
+    return sparse.csr_array(
+        (np.tile([-1.0, 1.0], len(follows)), columns, starts), (len(follows), width)
+    )
 
 
 def _most_copies(tree: Tree, node: Ints) -> Floats:

@@ -29,8 +29,10 @@ class Task:
     to_plan: Callable[[Floats], Any]
 
     def offer(self, value: float, counts: Floats, mapping: Mapping | None, stage: str) -> None:
+        to_plan = self.to_plan  # Holding on to `self` would tie the incumbent to itself.
+
         def build() -> Any:
-            return self.to_plan(counts if mapping is None else mapping.lift(counts))
+            return to_plan(counts if mapping is None else mapping.lift(counts))
 
         self.incumbent.offer(value, build, stage)
 

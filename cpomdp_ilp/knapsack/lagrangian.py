@@ -53,6 +53,7 @@ class Relaxation:
     weights: Floats  # the last proposed; weights[0] is 0 if no mix was found that fits
     tried: Floats2
     mix: Floats  # the share of the plan that is best under each of `tried`
+    totals: Floats2  # the value and usages of each plan that has a share
 
     @cached_property
     def choices(self) -> list[Ints]:
@@ -115,7 +116,9 @@ def relax(
         limits.check_time()
         status, count, bound = _cut(tree, capacity, cutoff, pool, num_seeds, count, bound, passes)
     last = pool.weights[count - 1 if status == _CUT_OFF else count]
-    return Relaxation(tree, bound, last, pool.weights[:count], pool.mix[:count])
+    totals = pool.plans[pool.mix > 0]
+    totals[:, 1:] = totals[:, 1:] * pool.scale + capacity
+    return Relaxation(tree, bound, last, pool.weights[:count], pool.mix[:count], totals)
 
 
 @kernel

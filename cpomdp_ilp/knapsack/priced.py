@@ -16,6 +16,7 @@ from cpomdp_ilp.knapsack.branching import branching_option
 from cpomdp_ilp.knapsack.explicit import Task
 from cpomdp_ilp.knapsack.incumbent import Incumbent
 from cpomdp_ilp.knapsack.lagrangian import Relaxation, allowance, proved_bound, relax
+from cpomdp_ilp.knapsack.lessons import Lessons, Proof
 from cpomdp_ilp.knapsack.restrict import Mapping, restrict
 from cpomdp_ilp.knapsack.search import Outcome
 from cpomdp_ilp.tree.lazy import best_plan
@@ -38,6 +39,7 @@ class Pricing:
     capacity: Floats
     incumbent: Incumbent[Any]
     limits: Limits
+    lessons: dict[bytes, Lessons] | None = None  # by banned slots, if other searches will follow
 
     def root(self) -> "Priced":
         return Priced(self, np.zeros(0, np.int64), np.append(1.0, np.zeros(len(self.capacity))))
@@ -69,6 +71,24 @@ class Priced:
         return self.banned.nbytes + 1000
 
     def examine(self) -> Outcome:
+        """Take what searches under other capacities have learnt, and work out the rest."""
+        if self.pricing.lessons is None:
+            return self._work_out(Lessons())
+        capacity = self.pricing.capacity
+        lessons = self.pricing.lessons.setdefault(self.banned.tobytes(), Lessons())
+        informed = replace(self, bound=min(self.bound, lessons.bound(capacity)))
+        if informed.bound <= self.pricing.incumbent.cutoff:
+            return Outcome(informed.bound)
+        if informed._is_ripe(lessons.mixed_value(capacity)):
+            return informed._children(lessons.bans)
+        return informed._work_out(lessons)
+
+    def _is_ripe(self, known: float) -> bool:
+        """Branching pays once the plans in hand show that pricing cannot close the gap."""
+        cutoff = self.pricing.incumbent.cutoff
+        return known > cutoff and self.bound - known <= (known - cutoff) / 2
+
+    def _work_out(self, lessons: Lessons) -> Outcome:
         store, capacity = self.pricing.store, self.pricing.capacity
         incumbent, limits = self.pricing.incumbent, self.pricing.limits
         histories, slot = store.snapshot()
@@ -85,11 +105,14 @@ class Priced:
                 self.pricing.task(histories).fill_from(relaxation, restricted[1], "tree")
         if self.bound <= incumbent.cutoff:
             return Outcome(self.bound)
+        if restricted is not None and lessons.proofs and self._is_ripe(known):
+            return self._split(histories, slot, relaxation, restricted[1], lessons)
 
         floor, accuracy, finest = self._demands(weights, known)
         found = best_plan(
             store, weights, capacity, self.banned, floor, accuracy, limits, self.patience
         )
+        lessons.add(Proof(weights, found.upper, capacity))
         again = replace(self, bound=min(self.bound, proved_bound(found.upper, weights, capacity)))
         if weights[0] > 0:
             again = replace(again, guess=weights)
@@ -101,15 +124,14 @@ class Priced:
         hurried = found.work > self.patience
         if hurried:
             again = replace(again, patience=(self.patience + 1) * (2 if grew else 4))
-        # Branching pays once the store alone shows that pricing cannot close the gap.
-        ripe = known > incumbent.cutoff and again.bound - known <= (known - incumbent.cutoff) / 2
+        ripe = again._is_ripe(known)
         if not ripe and (grew or hurried):
             return Outcome(-np.inf, (again,), work)
         if not ripe and accuracy > finest:
             return Outcome(-np.inf, (replace(again, care=self.care * 16),), work)
         if restricted is None:
             return Outcome(again.bound, work=work)
-        return again._split(histories, slot, relaxation, restricted[1])._replace(work=work)
+        return again._split(histories, slot, relaxation, restricted[1], lessons)._replace(work=work)
 
     def _demands(self, weights: Floats, known: float) -> tuple[float, float, float]:
         """What pricing must beat, what it may give up, and the least that is worth asking for."""
@@ -125,7 +147,12 @@ class Priced:
         return max(known, incumbent.cutoff) - slack, accuracy / self.care, 1e-14 * incumbent.scale
 
     def _split(
-        self, histories: Histories, slot: Ints, relaxation: Relaxation, mapping: Mapping
+        self,
+        histories: Histories,
+        slot: Ints,
+        relaxation: Relaxation,
+        mapping: Mapping,
+        lessons: Lessons,
     ) -> Outcome:
         num_slots = self.pricing.store.arrays.option.shape[1]
         chosen = branching_option(relaxation)
@@ -140,6 +167,11 @@ class Priced:
             option = int(mapping.origin[chosen])
         path = slot[histories.path(option)[1:]]
         around = (path - path % num_slots)[:, None] + np.arange(num_slots)
-        bans = path[-1:], around[around != path[:, None]]
-        children = tuple(replace(self, banned=distinct(self.banned, ban)) for ban in bans)
-        return Outcome(-np.inf, children)
+        lessons.mixed, lessons.bans = (
+            relaxation.totals,
+            (path[-1:], around[around != path[:, None]]),
+        )
+        return self._children(lessons.bans)
+
+    def _children(self, bans: tuple[Ints, ...]) -> Outcome:
+        return Outcome(-np.inf, tuple(replace(self, banned=distinct(self.banned, b)) for b in bans))

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from cpomdp_ilp.knapsack.lagrangian import proved_bound, relax
+from cpomdp_ilp.knapsack.lagrangian import relax
+from cpomdp_ilp.knapsack.lessons import Proof
 from cpomdp_ilp.knapsack.restrict import restrict
 from cpomdp_ilp.solving.run import Run
 from cpomdp_ilp.tree.lazy import best_plan
@@ -20,17 +21,22 @@ def randomised_value(run: Run) -> float:
     weights = np.append(1.0, np.zeros(len(capacity)))
     # A randomised policy may take, now and then, an action that no plan could afford.
     unlimited, none = np.where(capacity > 0, np.inf, 0.0), np.zeros(0, np.int64)
+    lessons = run.shared.randomised
+    known = lessons.mixed_value(capacity)
     while True:
+        size = abs(known) if np.isfinite(known) else 0.0
+        tolerance = 0.05 * run.settings.gap * size + run.rounding / 10
+        if lessons.bound(capacity) <= known + 2 * tolerance:
+            return lessons.bound(capacity)
         tree = (built or store.snapshot()[0]).tree
-        known = -np.inf
         if whole := restrict(tree, np.ones(tree.num_options, bool)):
             relaxation = relax(whole[0], capacity, limits)
-            weights, known = relaxation.weights, relaxation.bound
+            weights, lessons.mixed = relaxation.weights, relaxation.totals
+            known = relaxation.bound if weights[0] > 0 else -np.inf
         if built:
             return known
-        size = abs(known) if np.isfinite(known) else 0.0
-        tolerance = (0.05 * run.settings.gap * size + run.rounding / 10) * weights[0] + 1e-14
-        found = best_plan(store, weights, unlimited, none, -np.inf, tolerance, limits)
-        bound = proved_bound(found.upper, weights, capacity)
-        if bound <= known + 2 * tolerance or not store.add(found.plan, limits):
-            return bound if bound < np.inf else known
+        accuracy = tolerance if weights[0] > 0 else 1e-14
+        found = best_plan(store, weights, unlimited, none, -np.inf, accuracy, limits)
+        lessons.add(Proof(weights, found.upper, unlimited))
+        if not store.add(found.plan, limits):
+            return lessons.bound(capacity) if known > -np.inf else known

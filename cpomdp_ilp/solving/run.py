@@ -3,6 +3,7 @@
 import math
 import time
 import warnings
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -48,8 +49,10 @@ class Run:
         self.sign = -1.0 if problem.model.minimize else 1.0
         self.capacity = np.array(problem.bounds, np.float64) * (1 + FIT_TOLERANCE - _SAFETY)
         self.rounding = ROUNDING * problem._reward_scale
+        # With no cycle of references, a finished run frees its arrays at once.
+        run = weakref.proxy(self)
         self.incumbent: Incumbent[PlanGraph] = Incumbent(
-            settings.gap, problem._reward_scale, self.record
+            settings.gap, problem._reward_scale, lambda: run.record()
         )
         self.claim, self.claimant, self.overruled = math.inf, "", False
         self.limit: Limit | None = None

@@ -24,7 +24,8 @@ class Searching:
         if space:
             return cls(run, space.root(), space.rest)
         store = run.shared.store = run.shared.store or Store(run.dynamics)
-        return cls(run, Pricing(store, run.capacity, run.incumbent, run.limits).root(), store=store)
+        pricing = Pricing(store, run.capacity, run.incumbent, run.limits, run.shared.lessons)
+        return cls(run, pricing.root(), store=store)
 
     @classmethod
     def by_listing(cls, run: Run, space: Space) -> "list[Searching]":

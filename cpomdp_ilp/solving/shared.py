@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from cpomdp_ilp.knapsack.lessons import Lessons
 from cpomdp_ilp.tree.dynamics import Dynamics
 from cpomdp_ilp.tree.size import Size
 from cpomdp_ilp.tree.store import Store
@@ -16,3 +17,5 @@ class Shared:
     size: Size | None = None
     trees: dict[bool, Histories] = field(default_factory=dict)  # by whether it is merged
     store: Store | None = None
+    lessons: dict[bytes, Lessons] | None = None  # about the store's subproblems, if wanted
+    randomised: Lessons = field(default_factory=Lessons)

@@ -27,7 +27,7 @@ class Sweep:
     def __init__(self, problem: Problem, constraint: int, settings: Settings) -> None:
         self.settings = settings
         self._problem, self._k = problem, constraint
-        self._shared = Shared()
+        self._shared = Shared(lessons={})
         self._results: list[Result] = []
 
     def at(self, budget: float) -> Problem:

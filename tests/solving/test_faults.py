@@ -18,6 +18,7 @@ import pytest
 
 import cpomdp_ilp as ci
 from cpomdp_ilp.ilp import worker
+from cpomdp_ilp.tree.tree import Histories
 from tests.support.cases import MIP_BACKENDS, PLAIN, crossing
 from tests.support.processes import python, wait_for
 
@@ -235,6 +236,17 @@ def test_solves_from_several_threads():
 
     with ThreadPoolExecutor(4) as threads:
         assert list(threads.map(solve, jobs)) == list(map(solve, jobs))
+
+
+@pytest.mark.parametrize("backend", ["auto", "fptas", "highs"])
+def test_a_finished_solve_frees_its_tree_without_the_garbage_collector(backend):
+    gc.collect()
+    gc.disable()
+    try:
+        ci.solve(ci.domains.grid(5), backend), ci.build_ilp(crossing())
+        assert [item for item in gc.get_objects() if type(item) is Histories] == []
+    finally:
+        gc.enable()
 
 
 def test_a_thousand_solves_do_not_grow_memory_or_handles():

@@ -35,6 +35,18 @@ def test_every_point_is_the_oracles_optimum_under_the_relaxation(case, route):
             assert point.randomised == pytest.approx(relaxed, abs=1e-7 * problem._reward_scale)
 
 
+@pytest.mark.parametrize("problem", [ci.domains.grid(5), ci.domains.random(6, num_constraints=2)])
+def test_what_a_lazy_sweep_reuses_changes_no_answer(problem):
+    curve = ci.frontier(problem, 12, gap=1e-5)
+    for point in (point for point in curve if point.policy):
+        alone = ci.solve(point.policy.problem, gap=1e-5)
+        assert (point.status, point.value) == ("optimal", pytest.approx(alone.value, rel=1.1e-5))
+        assert (point.bound - alone.value) * (-1 if problem.model.minimize else 1) > -1e-9
+    assert curve[-2].randomised == pytest.approx(
+        ci.build_ilp(curve[-2].policy.problem, "tight").relaxation(), rel=1e-5
+    )
+
+
 def test_the_default_range_runs_from_the_least_usage_to_the_last_that_helps():
     assert [point.budget for point in ci.frontier(ci.domains.grid(5), 2)] == pytest.approx(
         [0, 0.15553], abs=1e-5
