@@ -18,7 +18,7 @@ from cpomdp_ilp.knapsack.presolve import affordable
 from cpomdp_ilp.knapsack.restrict import Mapping, restrict
 from cpomdp_ilp.knapsack.search import Search
 from cpomdp_ilp.model.constraints import FIT_TOLERANCE
-from cpomdp_ilp.model.tables import dense, shaped
+from cpomdp_ilp.model.tables import LARGEST_NUMBER, dense, shaped
 from cpomdp_ilp.tree.tree import Tree
 
 
@@ -57,7 +57,7 @@ class MPKP:
         self.weights = shaped("weights", weights, {"[item]": (count,)})
         if self.values.ndim != 1 or (self.values < 0).any() or (self.weights < 0).any():
             raise CpomdpError("values and weights must be lists of numbers, none of them negative")
-        self.capacity = checks.number("capacity", capacity, 0)
+        self.capacity = checks.number("capacity", capacity, 0, LARGEST_NUMBER)
         try:
             listed = [-1] * count if parents is None else [-1 if p is None else p for p in parents]
             above = [checks.whole("a parent", parent, -1, count - 1) for parent in listed]

@@ -1,6 +1,6 @@
 """The differential campaign: every method against the exact oracle, on seeded hard cases.
 
-python -m tests.campaign --cases 400
+python -m tests.campaign --cases 1000
 """
 
 import argparse
@@ -54,7 +54,7 @@ def run_case(seed, backends=OWN_BACKENDS + MIP_BACKENDS):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", type=int, default=400)
+    parser.add_argument("--cases", type=int, default=1000)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--backends", nargs="+", default=OWN_BACKENDS + MIP_BACKENDS)
     given = parser.parse_args()

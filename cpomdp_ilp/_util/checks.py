@@ -1,11 +1,12 @@
 """Checks on scalar arguments."""
 
 import math
+from collections.abc import Collection, Iterable
 from numbers import Integral, Real
 
 import numpy as np
 
-from cpomdp_ilp.errors import CpomdpError
+from cpomdp_ilp.errors import CpomdpError, unknown
 
 
 def number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
@@ -49,3 +50,10 @@ def instance(name: str, value: object, kind: type) -> None:
     """Refuse a `value` that is no `kind`."""
     if not isinstance(value, kind):
         raise CpomdpError(f"{name} must be a {kind.__name__}, not a {type(value).__name__}")
+
+
+def known_names(kind: str, given: Iterable[str], known: Collection[str]) -> None:
+    """Refuse any of the `given` names that is not `known`."""
+    for name in given:
+        if name not in known:
+            raise CpomdpError(unknown(kind, name, known))

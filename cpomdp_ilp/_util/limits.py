@@ -32,10 +32,10 @@ class Limits:
 
     def keep_back(self, seconds: float) -> None:
         """Stop early enough to leave `seconds` for wrapping up."""
-        self.reserve = min(seconds, self.seconds / 2)
+        self.reserve = min(max(seconds, self.reserve), self.seconds / 2)
 
-    def check_time(self) -> None:
-        if self.remaining <= 0:
+    def check_time(self, ahead: float = 0.0) -> None:
+        if self.remaining <= ahead:
             raise OutOfTime
 
     def fits(self, num_bytes: float) -> bool:

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from cpomdp_ilp import domains
+from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.files import as_path
 from cpomdp_ilp.cli.words import items, numbers, pairs
 from cpomdp_ilp.errors import CpomdpError, unknown
@@ -120,9 +121,8 @@ def read_source(source: str, horizon: int | None) -> Problem | POMDP:
 def _ready_made(name: str, parameters: dict[str, Any], horizon: int | None) -> Problem:
     make = getattr(domains, name)
     known = inspect.signature(make).parameters
+    checks.known_names(f"parameter of {name}", parameters, known)
     for key, value in parameters.items():
-        if key not in known:
-            raise CpomdpError(unknown(f"parameter of {name}", key, known))
         if isinstance(known[key].default, tuple):
             parameters[key] = numbers(key, str(value).replace("/", ","))
     if horizon is not None and "horizon" in known:

@@ -8,7 +8,7 @@ import numpy as np
 
 from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.files import PathLike, as_path
-from cpomdp_ilp.errors import CpomdpError, unknown
+from cpomdp_ilp.errors import CpomdpError
 from cpomdp_ilp.formats.models import read_model
 from cpomdp_ilp.formats.penalties import read_penalty
 from cpomdp_ilp.formats.text import reading
@@ -96,9 +96,7 @@ def _keywords(
     keys = {key.lower().replace("-", "_"): value for key, value in table.items()}
     if len(keys) < len(table):
         raise CpomdpError("a key is given twice, in two spellings; keep one")
-    for key in keys:
-        if key not in required + optional:
-            raise CpomdpError(unknown("key", key, required + optional))
+    checks.known_names("key", keys, required + optional)
     for key in required:
         if key not in keys:
             raise CpomdpError(f"the key {key!r} is missing; add it")

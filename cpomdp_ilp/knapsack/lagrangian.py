@@ -22,6 +22,11 @@ _WORK_PER_CALL = 10_000_000
 _RUNNING, _SOLVED, _CUT_OFF = range(3)
 
 
+def units_of(capacity: Floats) -> Floats:
+    """What to measure each usage in: its capacity, unless that is too small to divide by."""
+    return np.where(capacity > 1e-150, capacity, 1.0)
+
+
 @helper
 def allowance(weights: Floats, capacity: Floats) -> float:
     """λ·C, with room for rounding."""
@@ -94,7 +99,7 @@ def relax(
         np.zeros((room + 1, K + 1)),
         np.empty((room, K + 1)),
         np.zeros(room),
-        np.where(capacity > 0, capacity, 1.0),
+        units_of(capacity),
         np.empty((K + 3, K + 2 + room)),
         np.empty(K + 1, np.int64),
         np.empty(K),

@@ -54,6 +54,8 @@ def evaluate(problem: Problem, policy: Policy) -> Evaluation:
         going = (node != STOP) & (mass > 0)
         stops = stops or bool(mass[~going].any())
         node, layer, state, mass = node[going], layer[going], state[going], mass[going]
+        if len(node) == 0:
+            break
         action = graph.action[node]
         check_available(problem, state, action)
         weights = model.discount**step * np.where(layer == 0, mass, 0.0)

@@ -144,6 +144,7 @@ class POMDP:
 
     def replace(self, **changes: Any) -> "POMDP":
         """A model like this one, with some of the constructor's arguments changed."""
+        checks.known_names("argument", changes, _ARGUMENTS)
         kept = {name: getattr(self, name) for name in _ARGUMENTS if name not in changes}
         if "states" in changes:
             kept |= {"terminal": self._terminal, "risky": self._risky}
@@ -185,6 +186,9 @@ class POMDP:
         return moves + loops
 
     def _checked_variables(self, given: Mapping[str, Sequence[str]]) -> dict[str, tuple[str, ...]]:
+        checks.instance("variables", given, Mapping)
+        for values in given.values():
+            checks.instance("each variable's values", values, Iterable)
         variables = {name: tuple(values) for name, values in given.items()}
         if variables and math.prod(map(len, variables.values())) != self.num_states:
             raise CpomdpError(f"the variables' values must combine to {self.num_states} states")

@@ -98,11 +98,12 @@ class Problem:
             "step_reward": self.step_reward,
             "terminal_reward": self.terminal_reward,
         }
+        checks.known_names("argument", changes, kept)
         return Problem(**(kept | changes))
 
     def with_bounds(self, bounds: Sequence[float]) -> "Problem":
         """The same problem under other bounds, one for each constraint."""
-        if len(bounds) != len(self.constraints):
+        if np.shape(bounds) != (len(self.constraints),):
             raise CpomdpError(f"give {len(self.constraints)} bounds, one for each constraint")
         pairs = zip(self.constraints, bounds, strict=True)
         other = copy.copy(self)

@@ -23,6 +23,7 @@ from cpomdp_ilp.solving.settings import Settings
 from cpomdp_ilp.solving.shared import Shared
 
 _LEAST_SECONDS = 0.25
+_SECONDS_TO_VERIFY_A_STEP = 5e-4
 _NO_MEMORY = "the machine ran out of memory; lower memory_limit, or the horizon"
 
 
@@ -42,6 +43,7 @@ def execute(
     seconds = max(settings.seconds, loading + min(settings.seconds, _LEAST_SECONDS))
     with listening(settings.progress) as listener:
         limits = Limits(seconds, settings.memory_limit, started)
+        limits.keep_back(problem.horizon * _SECONDS_TO_VERIFY_A_STEP)
         run = Run(problem, settings, limits, listener, shared)
         try:
             if (run.dynamics.start_payoff[1:] > run.capacity).any():

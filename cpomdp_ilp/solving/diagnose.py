@@ -8,6 +8,7 @@ import numpy as np
 from cpomdp_ilp._util.arrays import Floats
 from cpomdp_ilp._util.limits import OutOfTime
 from cpomdp_ilp.errors import TooLargeError
+from cpomdp_ilp.knapsack.lagrangian import units_of
 from cpomdp_ilp.knapsack.passes import best_choice, usage_weights
 from cpomdp_ilp.solving.result import Infeasibility
 from cpomdp_ilp.solving.run import Run
@@ -21,7 +22,7 @@ def diagnose(run: Run) -> Infeasibility:
     """Each constraint's least usage, and the bounds nearest the given ones that some plan keeps."""
     K = len(run.capacity)
     least, usages = [math.nan] * K, []
-    scale = np.where(run.capacity > 0, run.capacity, 1e-12)
+    scale = units_of(run.capacity)
     directions = [*usage_weights(K), *([np.append(0.0, -1 / scale)] if K > 1 else [])]
     with run.stage("check", "diagnosis"), suppress(OutOfTime, TooLargeError, KeyboardInterrupt):
         merged = merged_space(run)

@@ -20,12 +20,15 @@ from cpomdp_ilp.solving.space import Space
 
 #: What the sparse ILP takes beside the tree, while it is built and handed over.
 BYTES_PER_VARIABLE = 300
+# Building and handing over the ILP cannot be cut short, so it is not begun with less time.
+_SECONDS_PER_VARIABLE = 1e-6
 _MAX_SOLVES = 3
 # Solvers' tolerances are absolute, so the largest cost is scaled to this.
 _LARGEST_COST = 1e4
 
 
 def encode_space(run: Run, space: Space) -> Encoding:
+    run.limits.check_time(ahead=space.tree.num_options * _SECONDS_PER_VARIABLE)
     with run.stage("build"):
         formulation = "compact" if space.tree.is_merged else run.settings.formulation
         return encode(space.tree, space.stops, run.capacity, formulation)

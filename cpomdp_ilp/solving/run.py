@@ -26,6 +26,7 @@ from cpomdp_ilp.tree.size import Size, estimate_size
 
 # The builder and `evaluate` round differently. This keeps the builder on the safe side.
 _SAFETY = 2e-12
+_NO_LIMIT = 1e120  # No usage comes near it, and it can still be multiplied.
 _MAX_TRACE = 2000
 
 
@@ -47,7 +48,8 @@ class Run:
         self.problem, self.settings, self.limits = problem, settings, limits
         self.shared = shared or Shared()
         self.sign = -1.0 if problem.model.minimize else 1.0
-        self.capacity = np.array(problem.bounds, np.float64) * (1 + FIT_TOLERANCE - _SAFETY)
+        bounds = np.minimum(np.array(problem.bounds, np.float64), _NO_LIMIT)
+        self.capacity = bounds * (1 + FIT_TOLERANCE - _SAFETY)
         self.rounding = ROUNDING * problem._reward_scale
         # With no cycle of references, a finished run frees its arrays at once.
         run = weakref.proxy(self)

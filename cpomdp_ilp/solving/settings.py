@@ -33,9 +33,7 @@ class Settings:
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Settings":
-        for name in given:
-            if name not in cls.__dataclass_fields__:
-                raise CpomdpError(unknown("setting", name, cls.__dataclass_fields__))
+        checks.known_names("setting", given, cls.__dataclass_fields__)
         return cls(**given)
 
     def __post_init__(self) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cpomdp_ilp._util.arrays import Floats
-from cpomdp_ilp.knapsack.lagrangian import proved_bound
+from cpomdp_ilp.knapsack.lagrangian import proved_bound, units_of
 from cpomdp_ilp.solving.run import Run
 from cpomdp_ilp.tree.pooled import pooled_plan
 
@@ -12,7 +12,7 @@ _ROUNDS = 14
 
 def sketch(run: Run) -> None:
     """Offer pooled plans, raising the multipliers of broken budgets and lowering the others."""
-    scale = np.where(run.capacity > 0, run.capacity, 1.0)
+    scale = units_of(run.capacity)
     prices = (run.incumbent.scale or 1.0) / scale
     factor, broken = np.full(len(prices), 8.0), None
     with run.stage("warm_start", "sketch"):

@@ -40,7 +40,10 @@ def expand(
         before, size = size, (len(beliefs.start) - 1) * num_actions
         # A guess on the low side: one more level at the present growth, and none larger after it.
         following = size * size / max(before, 1) if step > 2 else size
-        if parts.num_options + size + following * (horizon - 1 - step) > most:
+        expected = parts.num_options + size + following * (horizon - 1 - step)
+        if merge:  # Its size cannot be estimated in advance.
+            limits.check_memory(expected * bytes_per_option(dynamics), "the merged tree")
+        if expected > most:
             raise TooLargeError(f"the tree has over {most:,.0f} options; lower the horizon")
         options = parts.add_nodes(beliefs, step, limits)
         if step == horizon - 1:

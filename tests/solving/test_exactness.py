@@ -1,10 +1,11 @@
+import sys
 from contextlib import nullcontext
 
 import pytest
 
 import cpomdp_ilp as ci
 from tests.campaign import MIP_BACKENDS, OWN_BACKENDS, run_case
-from tests.support.cases import cases, to_problem
+from tests.support.cases import cases, crossing, to_problem
 from tests.support.judge import FORCED, faults, lazily
 from tests.support.oracle import Oracle
 
@@ -81,3 +82,10 @@ def test_the_searches_agree_with_highs_under_many_constraints(count):
     found = [lazy.value, *(ci.solve(problem, "tree", f, gap=0).value for f in ("tight", "compact"))]
     assert reference.plan_stage == "highs"
     assert found == pytest.approx([reference.value] * 3, rel=1e-8)
+
+
+@pytest.mark.parametrize("backend", ["tree", "fptas", "highs"])
+def test_bounds_at_the_ends_of_the_floats(backend):
+    roomy = crossing(constraints=[ci.PenaltyConstraint([1, 1], sys.float_info.max)])
+    found = [ci.solve(problem, backend, presolve=False) for problem in (crossing(5e-324), roomy)]
+    assert [(result.status, result.value) for result in found] == [("optimal", 0), ("optimal", 5)]
