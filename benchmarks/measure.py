@@ -41,14 +41,14 @@ def large(name: str) -> ci.Problem:
 
 
 @cache
-def alone(name: str, backend: str = "highs") -> float:
+def alone(name: str, backend: str) -> float:
     """The seconds that a solver takes on the whole tight ILP of a large case, up to the cap."""
     return min(solved(large(name), backend, **PLAIN)[0], CAP)
 
 
 def baseline() -> float:
     """B: plain HiGHS on the grid at h=5 and Δ=0.1."""
-    return alone("grid-h5-d0.1")
+    return alone("grid-h5-d0.1", "highs")
 
 
 def isolated(work: Callable[..., T], *arguments: Any) -> tuple[T, float]:

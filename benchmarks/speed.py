@@ -26,7 +26,7 @@ def report() -> str:
         name for name in cases("large") if 1e4 <= ci.solve(large(name)).stats.num_variables <= 1e5
     ]
     ours = {(n, b): _proved(large(n), b) for n in names for b in ("auto", *SOLVERS)}
-    gain = geometric_mean(alone(n) / ours[n, "auto"] for n in names)
+    gain = geometric_mean(alone(n, "highs") / ours[n, "auto"] for n in names)
     rows = [
         target("10,000 to 100,000 variables, `auto`", "200× plain", f"{gain:.0f}×", gain >= 200)
     ]
