@@ -19,7 +19,7 @@ from cpomdp_ilp.errors import CpomdpError, SolverError
 from cpomdp_ilp.ilp import registry, worker
 from cpomdp_ilp.ilp.backend import Options, Termination
 from cpomdp_ilp.ilp.export import lp_lines, mps_lines
-from cpomdp_ilp.ilp.program import Program, conditioned
+from cpomdp_ilp.ilp.program import Program, conditioned, with_scaled_cost
 from cpomdp_ilp.knapsack.lagrangian import relax
 from cpomdp_ilp.knapsack.passes import with_row
 from cpomdp_ilp.model.constraints import FIT_TOLERANCE
@@ -148,7 +148,7 @@ class ILP:
             bound = relax(whole.tree, space.task.capacity, limits).bound if whole else -math.inf
             return run.sign * bound
         program = conditioned(self._program(), fix=False)
-        scaled = replace(program, cost=program.cost / (np.abs(program.cost).max() or 1.0) * 1e4)
+        scaled, _ = with_scaled_cost(program)
         options = Options(native={"solve_relaxation": True})
         solution = worker.run("highs", scaled, options, lambda x=None, bound=0: None, limits)
         if solution.termination == Termination.INFEASIBLE:

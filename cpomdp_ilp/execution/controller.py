@@ -28,7 +28,7 @@ from cpomdp_ilp.model.policy import Policy
 from cpomdp_ilp.model.problem import Problem, at_step
 from cpomdp_ilp.model.tables import Table
 from cpomdp_ilp.solve import solve
-from cpomdp_ilp.solving.result import Limit, Result
+from cpomdp_ilp.solving.result import Result, uninterrupted
 
 
 class Controller:
@@ -130,10 +130,7 @@ class Controller:
         self._slack = np.maximum(self._budget - evaluate(policy.problem, policy).usage, 0.0)
 
     def _solve(self, problem: Problem) -> Result:
-        result = solve(problem, **self._settings)
-        if result.limit == Limit.INTERRUPT:
-            raise KeyboardInterrupt
-        return result
+        return uninterrupted(solve(problem, **self._settings))
 
     def _problem_from(
         self,

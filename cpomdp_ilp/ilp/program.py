@@ -8,6 +8,9 @@ from scipy import sparse
 
 from cpomdp_ilp._util.arrays import Bools, Floats, owners
 
+# Solvers' tolerances are absolute, so the largest cost is scaled to this.
+_LARGEST_COST = 1e4
+
 
 @dataclass(frozen=True)
 class Program:
@@ -96,3 +99,10 @@ def conditioned(program: Program, fix: bool = True) -> Program:
         return scaled
     # CBC crashes on a matrix with no entry, so it gets a row that repeats a bound.
     return scaled.with_rows(np.eye(1, program.num_variables), -np.inf, upper[0])
+
+
+def with_scaled_cost(program: Program) -> tuple[Program, float]:
+    """The programme with costs sized for a solver, and the factor that was applied."""
+    cost = np.where(program.upper > 0, program.cost, 0.0)
+    scale = _LARGEST_COST / (float(np.abs(cost).max()) or 1.0)
+    return replace(program, cost=cost * scale), scale

@@ -16,7 +16,8 @@ from cpomdp_ilp.knapsack.passes import usage_weights
 from cpomdp_ilp.knapsack.presolve import survivors
 from cpomdp_ilp.knapsack.restrict import Mapping, restrict
 from cpomdp_ilp.knapsack.search import Outcome
-from cpomdp_ilp.tree.tree import Tree
+from cpomdp_ilp.tree.plans import to_graph
+from cpomdp_ilp.tree.tree import Histories, Tree
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,18 @@ class Task:
     incumbent: Incumbent[Any]
     limits: Limits
     to_plan: Callable[[Floats], Any]
+
+    @classmethod
+    def on(
+        cls,
+        histories: Histories,
+        width: int,
+        capacity: Floats,
+        incumbent: Incumbent[Any],
+        limits: Limits,
+    ) -> "Task":
+        """The task whose plans are graphs over `width` observations."""
+        return cls(capacity, incumbent, limits, lambda counts: to_graph(histories, counts, width))
 
     def offer(self, value: float, counts: Floats, mapping: Mapping | None, stage: str) -> None:
         to_plan = self.to_plan  # Holding on to `self` would tie the incumbent to itself.

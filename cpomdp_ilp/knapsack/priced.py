@@ -20,7 +20,6 @@ from cpomdp_ilp.knapsack.lessons import Lessons, Proof
 from cpomdp_ilp.knapsack.restrict import Mapping, restrict
 from cpomdp_ilp.knapsack.search import Outcome
 from cpomdp_ilp.tree.lazy import best_plan
-from cpomdp_ilp.tree.plans import to_graph
 from cpomdp_ilp.tree.store import Store
 from cpomdp_ilp.tree.tree import Histories
 
@@ -46,9 +45,7 @@ class Pricing:
 
     def task(self, histories: Histories) -> Task:
         width = self.store.dynamics.num_observations
-        return Task(
-            self.capacity, self.incumbent, self.limits, lambda c: to_graph(histories, c, width)
-        )
+        return Task.on(histories, width, self.capacity, self.incumbent, self.limits)
 
 
 @dataclass(frozen=True)

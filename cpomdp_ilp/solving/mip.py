@@ -2,7 +2,6 @@
 
 import math
 import time
-from dataclasses import replace
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from cpomdp_ilp._util.arrays import Floats, owners
 from cpomdp_ilp.ilp import worker
 from cpomdp_ilp.ilp.backend import Options, Termination
 from cpomdp_ilp.ilp.formulations import Encoding, encode
-from cpomdp_ilp.ilp.program import Program, conditioned
+from cpomdp_ilp.ilp.program import Program, conditioned, with_scaled_cost
 from cpomdp_ilp.knapsack.fill import fill
 from cpomdp_ilp.knapsack.lagrangian import relax
 from cpomdp_ilp.knapsack.passes import best_choice, is_plan, total_payoff
@@ -23,8 +22,6 @@ BYTES_PER_VARIABLE = 300
 # Building and handing over the ILP cannot be cut short, so it is not begun with less time.
 _SECONDS_PER_VARIABLE = 1e-6
 _MAX_SOLVES = 3
-# Solvers' tolerances are absolute, so the largest cost is scaled to this.
-_LARGEST_COST = 1e4
 
 
 def encode_space(run: Run, space: Space) -> Encoding:
@@ -40,10 +37,7 @@ def solve_mip(run: Run, space: Space, encoding: Encoding, name: str) -> None:
     A plan over a budget is repaired and cut off, and the solver runs again, a few times at most.
     """
     with run.stage("build"):
-        program = conditioned(encoding.program)
-        cost = np.where(program.upper > 0, program.cost, 0.0)
-        scale = _LARGEST_COST / (float(np.abs(cost).max()) or 1.0)
-        program = replace(program, cost=cost * scale)
+        program, scale = with_scaled_cost(conditioned(encoding.program))
     settings = run.settings
     run.claimant = name
 

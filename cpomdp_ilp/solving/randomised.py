@@ -7,7 +7,6 @@ from cpomdp_ilp.knapsack.lessons import Proof
 from cpomdp_ilp.knapsack.restrict import restrict
 from cpomdp_ilp.solving.run import Run
 from cpomdp_ilp.tree.lazy import best_plan
-from cpomdp_ilp.tree.store import Store
 
 
 def randomised_value(run: Run) -> float:
@@ -17,7 +16,7 @@ def randomised_value(run: Run) -> float:
     """
     capacity, limits = run.capacity, run.limits
     built = next(iter(run.shared.trees.values()), None)
-    store = run.shared.store = run.shared.store or Store(run.dynamics)
+    store = run.store
     weights = np.append(1.0, np.zeros(len(capacity)))
     # A randomised policy may take, now and then, an action that no plan could afford.
     unlimited, none = np.where(capacity > 0, np.inf, 0.0), np.zeros(0, np.int64)

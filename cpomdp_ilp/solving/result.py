@@ -215,3 +215,10 @@ class Result:
             cure = self._advice() if self.infeasibility else "allow more time or memory"
             raise NoPlanError(f"there is no plan, as the status is '{self.status}'; {cure}")
         return self._plan
+
+
+def uninterrupted(result: Result) -> Result:
+    """For callers that solve many times: Ctrl-C must end them too, and not only one solve."""
+    if result.limit == Limit.INTERRUPT:
+        raise KeyboardInterrupt
+    return result

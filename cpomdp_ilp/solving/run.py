@@ -23,6 +23,7 @@ from cpomdp_ilp.solving.settings import Settings
 from cpomdp_ilp.solving.shared import Shared
 from cpomdp_ilp.tree.dynamics import Dynamics, dynamics_of
 from cpomdp_ilp.tree.size import Size, estimate_size
+from cpomdp_ilp.tree.store import Store
 
 # The builder and `evaluate` round differently. This keeps the builder on the safe side.
 _SAFETY = 2e-12
@@ -83,6 +84,11 @@ class Run:
         self.stats.num_variables = round(size.num_variables)
         self.stats.is_estimate = size.exact_steps < self.problem.horizon
         return size
+
+    @property
+    def store(self) -> Store:
+        self.shared.store = self.shared.store or Store(self.dynamics)
+        return self.shared.store
 
     @property
     def bound(self) -> float:

@@ -23,7 +23,7 @@ class Searching:
         """Branch and bound on a tree in memory or, given none, lazily."""
         if space:
             return cls(run, space.root(), space.rest)
-        store = run.shared.store = run.shared.store or Store(run.dynamics)
+        store = run.store
         pricing = Pricing(store, run.capacity, run.incumbent, run.limits, run.shared.lessons)
         return cls(run, pricing.root(), store=store)
 

@@ -14,7 +14,7 @@ from cpomdp_ilp.knapsack.search import Subproblem
 from cpomdp_ilp.model.graph import STOP
 from cpomdp_ilp.solving.run import Run
 from cpomdp_ilp.tree.expand import expand
-from cpomdp_ilp.tree.plans import to_counts, to_graph
+from cpomdp_ilp.tree.plans import to_counts
 from cpomdp_ilp.tree.tree import Histories, Tree
 
 # Trees with more variables than these are built only if the user insists.
@@ -36,9 +36,7 @@ class Space:
     @classmethod
     def of(cls, run: Run, histories: Histories) -> "Space":
         width = run.problem.model.num_observations
-        task = Task(
-            run.capacity, run.incumbent, run.limits, lambda c: to_graph(histories, c, width)
-        )
+        task = Task.on(histories, width, run.capacity, run.incumbent, run.limits)
         return cls(histories, histories.tree, task)
 
     @property

@@ -11,7 +11,7 @@ from cpomdp_ilp.model.policy import graph_for
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.solving.conclude import execute
 from cpomdp_ilp.solving.randomised import randomised_value
-from cpomdp_ilp.solving.result import Limit, Result
+from cpomdp_ilp.solving.result import Result, uninterrupted
 from cpomdp_ilp.solving.routes import follow_route
 from cpomdp_ilp.solving.run import Run
 from cpomdp_ilp.solving.settings import Settings
@@ -35,9 +35,7 @@ class Sweep:
         return self._problem.with_bounds([*bounds[: self._k], budget, *bounds[self._k + 1 :]])
 
     def solve(self, budget: float) -> Result:
-        result = execute(self.at(budget), self.settings, self._route, self._shared)
-        if result.limit == Limit.INTERRUPT:
-            raise KeyboardInterrupt
+        result = uninterrupted(execute(self.at(budget), self.settings, self._route, self._shared))
         self._results.append(result)
         return result
 
@@ -73,7 +71,7 @@ class Sweep:
         price = _TIE_BREAK * (abs(loosest.value) or self._problem._reward_scale) / used
         payoff[..., 0] -= price * payoff[..., 1 + self._k]
         tilted = Shared(dynamics._replace(payoff=payoff), self._shared.size)
-        thrifty = execute(loosest.problem, self.settings, follow_route, tilted)
+        thrifty = uninterrupted(execute(loosest.problem, self.settings, follow_route, tilted))
         return min(used, thrifty.usage[self._k]) if thrifty.has_plan else used
 
     def _route(self, run: Run) -> None:

@@ -15,7 +15,7 @@ from cpomdp_ilp.ilp import registry, worker
 from cpomdp_ilp.model.fingerprint import problem_digest
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.solving.conclude import execute
-from cpomdp_ilp.solving.result import ROUNDING, Limit
+from cpomdp_ilp.solving.result import ROUNDING, Limit, uninterrupted
 from cpomdp_ilp.solving.routes import follow_route
 from cpomdp_ilp.solving.settings import Settings
 from cpomdp_ilp.studies.comparison import Comparison, Row
@@ -89,12 +89,10 @@ class _Job:
             load_kernels()  # Loading belongs in no row's times.
             if self.settings.solver:
                 worker.prepare(self.settings.solver, wait=True)
-            result = execute(self.problem, self.settings, follow_route)
+            result = uninterrupted(execute(self.problem, self.settings, follow_route))
         except CpomdpError as error:
             yield from self.failed(str(error))
             return
-        if result.limit == Limit.INTERRUPT:
-            raise KeyboardInterrupt
         outcome = result.to_dict()
         row = replace(
             self.blank,

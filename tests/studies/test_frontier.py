@@ -76,3 +76,19 @@ def test_a_sweep_runs_on_an_executor_and_resumes_with_its_policies(tmp_path, mon
     again = ci.frontier(problem, budgets, checkpoint=path)
     assert again.rows == first.rows
     assert ci.evaluate(problem, again[5].policy).value == again[5].value
+
+
+def test_ctrl_c_in_the_tie_breaking_solve_is_not_swallowed(monkeypatch):
+    execute = sweep.execute
+
+    def interrupt(run):
+        raise KeyboardInterrupt
+
+    def interrupting(problem, settings, route, shared):
+        return execute(
+            problem, settings, interrupt if route is sweep.follow_route else route, shared
+        )
+
+    monkeypatch.setattr(sweep, "execute", interrupting)
+    with pytest.raises(KeyboardInterrupt):
+        ci.frontier(crossing(), 3)
