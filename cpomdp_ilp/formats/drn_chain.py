@@ -19,11 +19,12 @@ from cpomdp_ilp._util.files import PathLike, as_path, replacing
 from cpomdp_ilp._util.identity import stable_text
 from cpomdp_ilp.errors import CpomdpError, CpomdpWarning, TooLargeError
 from cpomdp_ilp.model.constraints import RunBudget
+from cpomdp_ilp.model.costs import cost_table
 from cpomdp_ilp.model.graph import STOP, UNSEEN
 from cpomdp_ilp.model.internals import constraints_of, graph_of, rewards_of, tables_of
 from cpomdp_ilp.model.mixture import Mixture, Plan, as_mixture
 from cpomdp_ilp.model.problem import at_step
-from cpomdp_ilp.model.resolved import Penalty, Risk, Spending, cost_table
+from cpomdp_ilp.model.resolved import Penalty, Risk, Spending
 
 VERSION = 1
 MAX_TRANSITIONS = 10_000_000

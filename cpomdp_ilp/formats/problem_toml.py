@@ -22,6 +22,7 @@ from cpomdp_ilp.model.constraints import (
     PenaltyConstraint,
     RunBudget,
 )
+from cpomdp_ilp.model.costs import cost_table
 from cpomdp_ilp.model.internals import (
     coverage_of,
     mask_of,
@@ -30,7 +31,7 @@ from cpomdp_ilp.model.internals import (
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import MAX_HORIZON, Problem
 from cpomdp_ilp.model.reach_avoid import reach_avoid
-from cpomdp_ilp.model.resolved import cost_table, resolve
+from cpomdp_ilp.model.resolved import resolve
 from cpomdp_ilp.model.tables import check_not_averaged
 from cpomdp_ilp.model.team import MAX_MEMBERS, Team
 

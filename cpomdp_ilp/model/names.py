@@ -87,6 +87,8 @@ class Names:
         """Like `index`, with None for an unknown item."""
         item = item.item() if isinstance(item, np.ndarray) and item.ndim == 0 else item
         item = frozenset(item) if isinstance(item, set) else item
+        if isinstance(item, Mapping) and hasattr(self.labels[0], "from_valuation"):
+            item = self.labels[0].from_valuation(item)  # such as pyRDDLGym's observations
         try:
             if item in self._by_name:
                 return self._by_name[item]

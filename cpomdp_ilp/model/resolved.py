@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 
 from cpomdp_ilp._util.arrays import Bools
 from cpomdp_ilp.errors import CpomdpError, CpomdpWarning, TooLargeError
-from cpomdp_ilp.model.action_parts import left_out
 from cpomdp_ilp.model.constraints import (
     BY_STATE,
     EVERY_HISTORY,
@@ -18,11 +17,11 @@ from cpomdp_ilp.model.constraints import (
     PenaltyConstraint,
     RunBudget,
 )
+from cpomdp_ilp.model.costs import cost_table
 from cpomdp_ilp.model.coverage import is_reward_averaged
 from cpomdp_ilp.model.hazards import by_transition
-from cpomdp_ilp.model.names import Names
 from cpomdp_ilp.model.pomdp import POMDP
-from cpomdp_ilp.model.tables import Table, finite_where, laid_out, shaped
+from cpomdp_ilp.model.tables import Table, shaped
 
 #: The most totals of a run budget that are told apart.
 MAX_TOTALS = 20_000
@@ -85,20 +84,6 @@ def resolve(constraint: Constraint, model: POMDP, horizon: int) -> Resolved:
         "a constraint must be a ChanceConstraint, a PenaltyConstraint or a RunBudget, "
         f"not {constraint!r}"
     )
-
-
-def cost_table(name: str, given: Any, model: POMDP, horizon: int) -> Table:
-    """`[t, s, a]` from any form of a penalty, with one t where it does not vary."""
-    S, A = model._states, model._actions
-    layouts = {"[s, a]": (S, A), "[t, s, a]": (Names("step", horizon), S, A), "[a]": (A,)}
-    table = laid_out(name, given, layouts)
-    table = np.broadcast_to(table, (len(S), len(A))) if table.ndim == 1 else table
-    if joint := left_out(model._coverage.parts, A, given):
-        table = np.array(table)
-        for action, parts in joint.items():
-            table[..., action] = table[..., parts].sum(axis=-1)
-    table = finite_where(name, table, model._acts, table.ndim - 2)
-    return np.where(model._terminal[:, None], 0.0, table).reshape(-1, len(S), len(A))
 
 
 def check_totals(count: int) -> None:
