@@ -18,7 +18,7 @@ from typing import Any, TypeVar
 
 import psutil
 
-from cpomdp_ilp._util import checks
+from cpomdp_ilp._util import checks, library_warnings
 from cpomdp_ilp._util.processes import apart
 from cpomdp_ilp.errors import CpomdpError, CpomdpWarning, TooLargeError
 
@@ -44,11 +44,12 @@ class Caps:
         return cls(seconds, checks.number("memory_limit (in GB)", memory_limit, 1e-6))
 
     def run(self, tool: str, function: Callable[..., T], *arguments: Any) -> T:
-        """`function` runs in an empty folder. Its own errors and warnings are passed on."""
+        """`function` runs in an empty folder. Its errors, and the warnings, are passed on."""
         try:
             with tempfile.TemporaryDirectory(prefix="cpomdp-", ignore_cleanup_errors=True) as name:
                 folder = Path(name)
-                (folder / "call").write_bytes(pickle.dumps((function, arguments, self.seconds)))
+                call = tool, function, arguments, self.seconds
+                (folder / "call").write_bytes(pickle.dumps(call))
                 if status := self._wait(folder):
                     raise CpomdpError(
                         f"{tool} crashed on it, with status {status}; check it with {tool} itself"
@@ -95,7 +96,7 @@ class Caps:
 
 
 def _serve() -> None:
-    function, arguments, seconds = pickle.loads(Path("call").read_bytes())
+    tool, function, arguments, seconds = pickle.loads(Path("call").read_bytes())
     if sys.platform != "win32":  # It then ends by itself if its parent is killed.
         import resource
 
@@ -103,7 +104,7 @@ def _serve() -> None:
             resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
             resource.setrlimit(resource.RLIMIT_CPU, (int(2 * seconds) + 5,) * 2)
     result, error = None, None
-    with warnings.catch_warnings(record=True, action="always", category=CpomdpWarning) as caught:
+    with library_warnings.collected(tool) as messages:
         try:
             result = function(*arguments)
         except CpomdpError as own:
@@ -114,7 +115,6 @@ def _serve() -> None:
             )
         except Exception as other:
             error = CpomdpError(f"it cannot be read: {other or type(other).__name__}")
-    messages = [str(own.message) for own in caught if own.category is CpomdpWarning]
     with Path("answer").open("wb") as file:
         pickle.dump((result, error, messages), file, pickle.HIGHEST_PROTOCOL)
     os._exit(0)  # Native libraries may crash, or take long, in tidying up.
