@@ -1,5 +1,6 @@
 """Building a model from functions over hashable states."""
 
+import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from itertools import islice, product
 from typing import Any
@@ -22,7 +23,7 @@ from cpomdp_ilp.model.internals import (
 )
 from cpomdp_ilp.model.names import Names, plain_scalar
 from cpomdp_ilp.model.pomdp import POMDP
-from cpomdp_ilp.model.tables import ROW_TOLERANCE
+from cpomdp_ilp.model.tables import ROUNDED_ROW, ROW_TOLERANCE, warn_of_sum, wrong_sum
 
 #: A mapping from outcome to probability, or a list of such pairs.
 Distribution = Mapping[Any, float] | Iterable[tuple[Any, float]]
@@ -47,6 +48,7 @@ def from_functions(
     hazard: Callable[..., float] | None = None,
     penalties: Mapping[str, Callable[[Any, Any], float]] | None = None,
     terminal_reward: Callable[[Any], float] | None = None,
+    normalise: bool = False,
 ) -> POMDP:
     """Enumerate the states that `horizon` steps can reach, or with None, all that any can.
 
@@ -67,6 +69,15 @@ def from_functions(
             that the step fails. It becomes `model.hazard`.
         penalties: By name, functions of `(state, action)`. They become `model.penalties`.
         terminal_reward: Takes the state after the last step. A `Problem` pays it.
+        normalise: Whether to scale each distribution to sum to 1. A sum that is more than 0.05
+            from 1 gives a warning.
+
+    Returns:
+        The model over the states that were reached.
+
+    Raises:
+        CpomdpError: If a function has the wrong parameters, is random, or gives a wrong value.
+        TooLargeError: If over `max_states` states are reachable.
     """
     if horizon is not None:
         horizon = checks.whole("horizon", horizon, 1)
@@ -82,14 +93,16 @@ def from_functions(
     risk = None if hazard is None else StepFunction("hazard", hazard)
     if terminal_reward is not None:
         check_signature("terminal_reward", terminal_reward, "state")
-    walk = _Walk(successors, observations, paid, risk, checks.whole("max_states", max_states, 1))
+    checked = _Distributions(checks.flag("normalise", normalise))
+    max_states = checks.whole("max_states", max_states, 1)
+    walk = _Walk(successors, observations, paid, risk, max_states, checked)
     legal_in, everywhere = None, list[int]()
     if checks.is_collection(actions) or not callable(actions):
         if not (everywhere := walk.numbered(actions, "actions")):
             raise CpomdpError("actions must be a list with at least one action")
     else:
         check_signature("actions", legal_in := actions, "state")
-    start = _checked("initial", initial)
+    start = checked("initial", initial)
     for state in start:
         walk.index(state, 0)
 
@@ -113,6 +126,7 @@ def from_functions(
         raise CpomdpError("no state that can be reached has a legal action, so there is no plan")
 
     walk.finish(resting, terminal, horizon)
+    checked.warn()
     size, available = len(walk.states), walk.table(1) > 0
     available[resting] = True
     model = POMDP(
@@ -132,6 +146,7 @@ def from_functions(
         hazard=risk and [_matrix(entries, size, size) for entries in walk.hazards],
         penalties=dict(zip(penalties, map(walk.table, walk.expected[1:]), strict=True)),
         terminal_reward=terminal_reward and _final_rewards(terminal_reward, walk.states),
+        normalise=normalise,
     )
     for name, function in zip(penalties, paid[1:], strict=True):
         if function.arity > 2:
@@ -155,7 +170,9 @@ class _Walk:
         paid: list[StepFunction],
         hazard: StepFunction | None,
         max_states: int,
+        checked: "_Distributions",
     ) -> None:
+        self._checked = checked
         self.states: list[Hashable] = []
         self.depths: list[int] = []
         self.actions: list[Hashable] = []
@@ -223,7 +240,7 @@ class _Walk:
     def sight(self, a: int, s: int) -> dict[Hashable, float]:
         if (a, s) not in self._sights:
             arguments = self.actions[a], self.states[s]
-            self._sights[a, s] = _checked(
+            self._sights[a, s] = self._checked(
                 f"observations{arguments}", self._observations(*arguments)
             )
             for observation in self._sights[a, s]:
@@ -233,7 +250,7 @@ class _Walk:
     def act(self, s: int, a: int, depth: int) -> None:
         """Record the outcomes of an action, and what it earns, costs and risks."""
         taken, outcomes = (self.states[s], self.actions[a]), list[Outcome]()
-        for landed, chance in _checked(f"successors{taken}", self._successors(*taken)).items():
+        for landed, chance in self._checked(f"successors{taken}", self._successors(*taken)).items():
             self.moves[a].append((s, self.index(landed, depth), chance))
             outcomes.append((landed, chance, self.sight(a, self._index[landed])))
         self.acted.append((s, a))
@@ -279,24 +296,39 @@ def _final_rewards(function: Callable[[Any], float], states: list[Hashable]) -> 
     ]
 
 
-def _checked(name: str, given: Any) -> dict[Hashable, float]:
-    """A distribution without its zeros. Pairs with the same outcome add up."""
-    merged: dict[Hashable, float] = {}
-    try:
-        for outcome, chance in islice(
-            given.items() if hasattr(given, "items") else given, _MOST_ITEMS
-        ):
-            if checks.number(f"a probability in {name}", chance, 0) > 0:
-                outcome = plain_scalar(outcome)
-                merged[outcome] = merged.get(outcome, 0.0) + float(chance)
-    except (TypeError, ValueError):
-        raise CpomdpError(
-            f"{name} must map hashable outcomes to probabilities, such as {{outcome: 1.0}}"
-        ) from None
-    total = sum(merged.values())
-    if abs(total - 1) > ROW_TOLERANCE:
-        raise CpomdpError(f"{name} sums to {total:.9g}; it must sum to 1")
-    return merged
+class _Distributions:
+    """Checks what the user's functions return, and scales it if that was asked for."""
+
+    def __init__(self, normalise: bool) -> None:
+        self._normalise, self._worst = normalise, ("", 1.0)
+
+    def __call__(self, name: str, given: Any) -> dict[Hashable, float]:
+        """A distribution without its zeros. Pairs with the same outcome add up."""
+        merged: dict[Hashable, float] = {}
+        try:
+            for outcome, chance in islice(
+                given.items() if hasattr(given, "items") else given, _MOST_ITEMS
+            ):
+                if checks.number(f"a probability in {name}", chance, 0) > 0:
+                    outcome = plain_scalar(outcome)
+                    merged[outcome] = merged.get(outcome, 0.0) + float(chance)
+        except (TypeError, ValueError):
+            raise CpomdpError(
+                f"{name} must map hashable outcomes to probabilities, such as {{outcome: 1.0}}"
+            ) from None
+        total = sum(merged.values())
+        if abs(total - 1) <= ROW_TOLERANCE:  # The model scales these.
+            return merged
+        if not (self._normalise and 0 < total < math.inf):
+            raise wrong_sum(name, total, ROW_TOLERANCE, self._normalise)
+        if abs(total - 1) > abs(self._worst[1] - 1):
+            self._worst = name, total
+        return {outcome: chance / total for outcome, chance in merged.items()}
+
+    def warn(self) -> None:
+        """Once, of the sum that was furthest from 1."""
+        if abs(self._worst[1] - 1) > ROUNDED_ROW:
+            warn_of_sum(*self._worst)
 
 
 def _matrix(entries: _Entries, rows: int, columns: int) -> Any:

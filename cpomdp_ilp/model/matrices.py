@@ -69,6 +69,11 @@ def absorbing(moves: Any, terminal: Bools) -> Any:
     return others + loops
 
 
+def copy_rows(source: Any, target: Any, rows: Bools) -> None:
+    """Copy the numbers of some `rows`, in which both matrices have the same entries."""
+    target.data[rows[owners(target.indptr)]] = source.data[rows[owners(source.indptr)]]
+
+
 def _with_shape(name: str, given: Any, axes: str) -> tuple[Any, tuple[int | None, ...]]:
     if is_labelled(given):
         table = owned(name, given)

@@ -18,7 +18,7 @@ from cpomdp_ilp.model import hazards
 from cpomdp_ilp.model.coverage import Coverage
 from cpomdp_ilp.model.labelled import by_position, is_labelled, owned
 from cpomdp_ilp.model.labels import Labels
-from cpomdp_ilp.model.matrices import absorbing, matrices_of, per_action
+from cpomdp_ilp.model.matrices import absorbing, copy_rows, matrices_of, per_action
 from cpomdp_ilp.model.names import Names, in_order
 from cpomdp_ilp.model.revisions import Revisable
 from cpomdp_ilp.model.selection import as_data, owned_selector, select_states
@@ -33,7 +33,7 @@ from cpomdp_ilp.model.tables import (
 
 _TABLES = ("transition", "observation", "reward", "initial_belief", "available")
 _NAMES = ("states", "actions", "observations")
-_AS_GIVEN = ("discount", "minimize", "initial_belief", "variables", "max_horizon")
+_AS_GIVEN = ("discount", "minimize", "initial_belief", "variables", "max_horizon", "normalise")
 _BY_STATE = ("terminal", "risky", "initial_observation")
 _EXTRAS = ("hazard", "penalties", "terminal_reward")
 
@@ -70,8 +70,14 @@ class POMDP(Revisable):
         terminal_reward: `[s]`. A `Problem` takes it, unless it is given another.
         labels: Sets of states by name. Wherever states are chosen, so is a label, or a formula
             such as `"!safe & !goal"`.
+        normalise: Whether to scale each row of probabilities, and the initial belief, to sum to 1.
+            A sum that is more than 0.05 from 1 gives a warning.
+
+    Raises:
+        CpomdpError: If a table has the wrong shape, an unknown label, or a number out of range.
     """
 
+    normalise = False  # for a model that was pickled without it
     _ARGUMENTS = (*_TABLES, *_NAMES, *_AS_GIVEN, *_BY_STATE, *_EXTRAS, "labels")
 
     def __init__(
@@ -96,6 +102,7 @@ class POMDP(Revisable):
         penalties: Mapping[str, Any] | None = None,
         terminal_reward: Any = None,
         labels: Mapping[str, Any] | None = None,
+        normalise: bool = False,
     ) -> None:
         given = transition, observation, reward, initial_belief, available, hazard, terminal_reward
         tables = zip((*_TABLES, "hazard", "terminal_reward"), given, strict=True)
@@ -108,6 +115,7 @@ class POMDP(Revisable):
         )
         self.discount = checks.number("discount", discount, 0, 1)
         self.minimize = checks.flag("minimize", minimize)
+        self.normalise = checks.flag("normalise", normalise)
         self.max_horizon = (
             None if max_horizon is None else checks.whole("max_horizon", max_horizon, 0) or None
         )
@@ -124,8 +132,10 @@ class POMDP(Revisable):
         self._moves = self._all_moves
         if self._terminal.any():
             self._moves = absorbing(self._all_moves, self._terminal)
-        normalise_rows(self._moves, self._row_namer("transition"), ~self._available.T.ravel())
-        normalise_rows(self._sights, self._row_namer("observation"))
+        self._normalise(self._moves, self._row_namer("transition"), ~self._available.T.ravel())
+        if self.normalise:  # `replace` starts from the scaled rows, and does not warn again.
+            copy_rows(self._moves, self._all_moves, np.tile(~self._terminal, self.num_actions))
+        self._normalise(self._sights, self._row_namer("observation"))
         self.initial_belief = self._checked_belief(initial_belief)
         S, A, Z = self._states, self._actions, self._observations
         layouts = {"[s, a]": (S, A), "[s, a, s']": (S, A, S), "[s, a, s', o]": (S, A, S, Z)}
@@ -279,6 +289,9 @@ class POMDP(Revisable):
             self._views[name] = blocks, [{k: vars(block)[k] for k in keys} for block in blocks]
         return blocks
 
+    def _normalise(self, matrix: Any, describe: Any, may_be_empty: Bools | None = None) -> None:
+        normalise_rows(matrix, describe, may_be_empty, normalise=self.normalise)
+
     def _row_namer(self, table: str) -> Any:
         def describe(row: int) -> str:
             action, state = divmod(row, self.num_states)
@@ -345,7 +358,7 @@ class POMDP(Revisable):
     def _checked_belief(self, given: Any) -> Table:
         belief = shaped("initial_belief", given, {"[s]": (self._states,)}, ANY_LABELS)
         row = sparse.csr_array(belief[None])
-        normalise_rows(row, lambda _: "initial_belief")
+        self._normalise(row, lambda _: "initial_belief")
         return np.array(row.toarray()[0])
 
     def _expected(self, table: Table) -> Table:

@@ -1,6 +1,7 @@
 """Turning the arrays that users pass into checked tables."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ from scipy import sparse
 
 from cpomdp_ilp._util.arrays import Bools, Bools2, owners
 from cpomdp_ilp._util.frozen import read_only
-from cpomdp_ilp.errors import CpomdpError
+from cpomdp_ilp.errors import CpomdpError, CpomdpWarning
 from cpomdp_ilp.model.labelled import (
     Frame,
     cells,
@@ -24,7 +25,9 @@ from cpomdp_ilp.model.labelled import (
 )
 from cpomdp_ilp.model.names import Names
 
-ROW_TOLERANCE = 1e-6
+# Both are relative to 1, a row's right sum. A row that passes is scaled, so no error is left to
+# grow with the horizon. The second is what rounding ten entries to two decimals can add up to.
+ROW_TOLERANCE, ROUNDED_ROW = 1e-6, 0.05
 # Sums of larger numbers, times a multiplier, could overflow.
 LARGEST_NUMBER = 1e100
 #: What may leave out labels in a table of probabilities, whose sums show if that was a slip.
@@ -157,9 +160,11 @@ def normalise_rows(
     describe: Callable[[int], str],
     may_be_empty: Bools | None = None,
     tolerance: float = ROW_TOLERANCE,
+    normalise: bool | None = None,
 ) -> tuple[int, float]:
     """Scale the rows of a CSR `matrix` to sum to 1, in place, or refuse the first bad one.
 
+    `normalise` is the user's option, or None where there is none.
     Returns the row that was furthest from 1, and its sum.
     """
     row_of = owners(matrix.indptr)
@@ -173,13 +178,33 @@ def normalise_rows(
     if may_be_empty is not None:
         sums[may_be_empty & (sums == 0)] = 1.0
     error = np.abs(sums - 1)
-    bad = np.flatnonzero(error > tolerance + 1e-12)
+    # 1e-12, relative to 1, lets a decimal sum such as 0.999 lie on the tolerance's edge.
+    bad = np.flatnonzero((sums == 0) | np.isinf(sums) if normalise else error > tolerance + 1e-12)
     if len(bad):
-        raise CpomdpError(
-            f"{describe(int(bad[0]))} sums to {sums[bad[0]]:.9g}; "
-            f"it must sum to 1, give or take {tolerance:g}"
-        )
+        raise wrong_sum(describe(int(bad[0])), sums[bad[0]], tolerance, normalise)
     # Rows that are right up to rounding stay as they are, so normalising twice changes nothing.
+    # That adds a relative 1e-13 a step, so at most 1e-9 at the longest horizon.
     matrix.data /= np.where(error > 1e-13, sums, 1.0)[row_of]
     worst = int(error.argmax())
+    if error[worst] > ROUNDED_ROW:
+        warn_of_sum(describe(worst), sums[worst])
     return worst, float(sums[worst])
+
+
+def wrong_sum(row: str, total: float, tolerance: float, normalise: bool | None) -> CpomdpError:
+    """The refusal of a row. It names the option only where that would help."""
+    can_scale = normalise is not None and 0 < total < math.inf
+    cure = "; correct it, or scale the rows with normalise=True (--normalise)" if can_scale else ""
+    return CpomdpError(
+        f"{row} sums to {total:.9g}; it must sum to 1, give or take {tolerance:g}{cure}"
+    )
+
+
+def warn_of_sum(row: str, total: float) -> None:
+    """For a row that was scaled on request, and was further from 1 than `ROUNDED_ROW`."""
+    warnings.warn(
+        f"{row} sums to {total:.9g}, which rounding does not explain; it was scaled to sum to 1, "
+        "so check that its table is not transposed or mistyped",
+        CpomdpWarning,
+        stacklevel=3,
+    )

@@ -40,7 +40,7 @@ def gist(answer):
     if isinstance(answer, ci.POMDP):
         names = "transition observation reward initial_belief discount minimize states actions"
         names += " observations terminal available initial_observation variables risky max_horizon"
-        names += " hazard terminal_reward penalties labels"
+        names += " hazard terminal_reward penalties labels normalise"
         return [gist(getattr(answer, name)) for name in names.split()]
     if isinstance(answer, ci.ChanceConstraint | ci.PenaltyConstraint | ci.RunBudget):
         return gist(pump_problem(constraints=[answer]))
@@ -113,6 +113,7 @@ def good_calls():
     whole_model |= {"initial_observation": ["hum", "hum", "rattle"], "variables": {"wear": STATES}}
     whole_model |= {"hazard": [[0, 0.5], [0.25, 0], [0, 0]], "terminal_reward": [2, 1, 0]}
     whole_model |= {"penalties": {"fuel": [1, 2]}, "labels": {"used": ["worn", "burst"]}}
+    whole_model |= {"normalise": True}
     team, mixture = ci.Team([one, one]), ci.solve(one, randomised=True).mixture
     whole_problem = {"model": model, "horizon": 2, "constraints": list(problem.constraints)}
     whole_problem |= {"full_horizon": True, "terminal_reward": [2, 1, 0]}
@@ -165,7 +166,7 @@ def good_calls():
         "Mixture.to_text": (mixture.to_text, view | {"max_lines": 2}),
         "from_functions": (
             ci.from_functions,
-            walk | {"discount": 0.5, "minimize": True, "max_states": 100},
+            walk | {"discount": 0.5, "minimize": True, "max_states": 100, "normalise": True},
         ),
         "from_pomdp_py": (
             ci.from_pomdp_py,

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.arrays import Floats2, gather, owners
 from cpomdp_ilp.errors import CpomdpError
 from cpomdp_ilp.formats.limits import check_size
@@ -25,15 +26,17 @@ _EXTRA_KEYS = {"states", "actions", "observations", "terminal", "risky", "max_ho
 _TERMS_PER_CHUNK = 1 << 20
 
 
-def parse_pomdp(text: str, source: str) -> POMDP:
+def parse_pomdp(text: str, source: str, *, normalise: bool = False) -> POMDP:
     """The model in `text`. An MDP is fully observed, from its start on."""
-    said = Statements(text)
+    said, normalise = Statements(text), checks.flag("normalise", normalise)
     states, actions = said.names["states"].labels, said.names["actions"].labels
     size = len(states)
     start = sparse.csr_array(said.belief()[None])
-    renormalise(start, lambda _: f"the start{_where(said, said.positions['start'])}", source)
-    moves = _rows(said, "T", source)
-    sights = None if said.is_mdp else _rows(said, "O", source)
+    renormalise(
+        start, lambda _: f"the start{_where(said, said.positions['start'])}", source, normalise
+    )
+    moves = _rows(said, "T", source, normalise)
+    sights = None if said.is_mdp else _rows(said, "O", source, normalise)
 
     def per_action(matrix: Any) -> list[Any]:
         return [matrix[first : first + size] for first in range(0, matrix.shape[0], size)]
@@ -49,6 +52,7 @@ def parse_pomdp(text: str, source: str) -> POMDP:
         actions,
         said.names.get("observations", said.names["states"]).labels,
         initial_observation=states if said.is_mdp and start.nnz > 1 else None,
+        normalise=normalise,
     )
     model = _with_extras(model, text)
     depends = said.table("R").depends_on
@@ -63,7 +67,7 @@ def _where(said: Statements, position: int | None) -> str:
     return f", last set on line {said.tokens.locate(position)[0]},"
 
 
-def _rows(said: Statements, letter: str, source: str) -> Any:
+def _rows(said: Statements, letter: str, source: str, normalise: bool) -> Any:
     table = said.table(letter)
     states, actions = said.names["states"].labels, said.names["actions"].labels
 
@@ -73,7 +77,7 @@ def _rows(said: Statements, letter: str, source: str) -> Any:
         return f"the {letter} row ({actions[action]}, {states[state]}){where}"
 
     matrix = table.to_rows()
-    renormalise(matrix, describe, source)
+    renormalise(matrix, describe, source, normalise)
     return matrix
 
 

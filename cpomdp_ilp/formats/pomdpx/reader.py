@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.arrays import Floats, Ints, distinct, gather, owners
 from cpomdp_ilp.formats.limits import check_size
 from cpomdp_ilp.formats.pomdpx.parser import Factor, Factored
@@ -20,14 +21,14 @@ from cpomdp_ilp.model.pomdp import POMDP
 Columns = dict[str, Ints]
 
 
-def parse_pomdpx(text: str, source: str) -> POMDP:
+def parse_pomdpx(text: str, source: str, *, normalise: bool = False) -> POMDP:
     """The model in `text`. Its observation is the fully observed variables, then the ObsVars."""
-    file = Factored(parse_xml(text))
+    file, normalise = Factored(parse_xml(text)), checks.flag("normalise", normalise)
     size = file.size(file.before)
     seen = [variable.after for variable in file.states if variable.observed]
     sensed = seen + file.observations
     start, transition, observation = (
-        _Joint(file, factors, source)
+        _Joint(file, factors, source, normalise)
         for factors in (file.start(), file.transition(), file.observation())
     )
     functions = file.rewards()
@@ -71,6 +72,7 @@ def parse_pomdpx(text: str, source: str) -> POMDP:
         observations=names,
         initial_observation=first_sight,
         variables={key: _labels(file, [name]) for key, name in zip(keys, file.before, strict=True)},
+        normalise=normalise,
     )
     parents = {name for function in functions for name in function.parents}
     over = {"transition": file.after + file.observations, "observation": file.observations}
@@ -82,8 +84,9 @@ def parse_pomdpx(text: str, source: str) -> POMDP:
 class _Joint:
     """The product of conditional tables."""
 
-    def __init__(self, file: Factored, factors: list[Factor], source: str) -> None:
+    def __init__(self, file: Factored, factors: list[Factor], source: str, normalise: bool) -> None:
         self._file, self._factors, self._source = file, factors, source
+        self._normalise = normalise
         self._rows = [
             sparse.csr_array(f.cells.to_rows().reshape(-1, file.size(f.own))) for f in factors
         ]
@@ -128,7 +131,7 @@ class _Joint:
 
         if len(used):
             part = rows[used]
-            renormalise(part, describe, self._source)
+            renormalise(part, describe, self._source, self._normalise)
             rows.data[gather(rows.indptr, used)[1]] = part.data
 
 
