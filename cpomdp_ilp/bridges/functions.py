@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
 from itertools import islice, product
 from typing import Any
 
@@ -13,17 +15,19 @@ from cpomdp_ilp._util.arrays import Bools
 from cpomdp_ilp.bridges.step_functions import Outcome, StepFunction
 from cpomdp_ilp.errors import CpomdpError, TooLargeError
 from cpomdp_ilp.model.callbacks import (
-    Watched,
     check_signature,
+    name_of_state,
+    of_state_and_action,
+    takes_previous_state,
 )
+from cpomdp_ilp.model.cost_functions import ONLY_STATE_AND_ACTION
 from cpomdp_ilp.model.coverage import Coverage
-from cpomdp_ilp.model.internals import (
-    tables_of,
-    with_coverage,
-)
+from cpomdp_ilp.model.internals import with_coverage
 from cpomdp_ilp.model.names import Names, plain_scalar
 from cpomdp_ilp.model.pomdp import POMDP
+from cpomdp_ilp.model.previous_state import ByTransition
 from cpomdp_ilp.model.tables import ROUNDED_ROW, ROW_TOLERANCE, warn_of_sum, wrong_sum
+from cpomdp_ilp.model.watched import Watched
 
 #: A mapping from outcome to probability, or a list of such pairs.
 Distribution = Mapping[Any, float] | Iterable[tuple[Any, float]]
@@ -35,7 +39,7 @@ def from_functions(
     initial: Distribution,
     actions: Iterable[Hashable] | Callable[[Any], Iterable[Hashable]],
     successors: Callable[[Any, Any], Distribution],
-    observations: Callable[[Any, Any], Distribution],
+    observations: Callable[..., Distribution],
     reward: Callable[..., float],
     horizon: int | None,
     *,
@@ -46,7 +50,7 @@ def from_functions(
     minimize: bool = False,
     max_states: int = 1_000_000,
     hazard: Callable[..., float] | None = None,
-    penalties: Mapping[str, Callable[[Any, Any], float]] | None = None,
+    penalties: Mapping[str, Callable[..., float]] | None = None,
     terminal_reward: Callable[[Any], float] | None = None,
     normalise: bool = False,
 ) -> POMDP:
@@ -61,13 +65,15 @@ def from_functions(
         actions: A list of all actions, or a function from a state to its legal ones. A state
             that has none is terminal: the task has ended there.
         successors: `(state, action)` to a distribution over next states.
-        observations: `(action, next_state)` to a distribution over observations.
+        observations: `(action, next_state)` to a distribution over observations. One that needs
+            three arguments is given `(state, action, next_state)`.
         reward: Takes `(state, action)`, and optionally `next_state`, and then `observation`. It
             gives an expectation, and must not draw random numbers.
         is_available: Takes `(state, action)`.
         hazard: Takes `(state, action)`, and optionally `next_state`, and gives the probability
             that the step fails. It becomes `model.hazard`.
-        penalties: By name, functions of `(state, action)`. They become `model.penalties`.
+        penalties: By name, functions of `(state, action)`, `(state)` or `(action)`. They become
+            `model.penalties`.
         terminal_reward: Takes the state after the last step. A `Problem` pays it.
         normalise: Whether to scale each distribution to sum to 1. A sum that is more than 0.05
             from 1 gives a warning.
@@ -81,18 +87,24 @@ def from_functions(
     """
     if horizon is not None:
         horizon = checks.whole("horizon", horizon, 1)
-    check_signature("successors", successors, "state", "action")
-    check_signature("observations", observations, "action", "next_state")
-    check_signature("is_risky", is_risky, "state")
-    check_signature("is_terminal", is_terminal, "state")
-    check_signature("is_available", is_available, "state", "action")
+    state_name = name_of_state(successors)
+    check = partial(check_signature, state_name=state_name)
+    check("successors", successors, "state", "action")
+    previous = ["state"] * takes_previous_state(observations)
+    check("observations", observations, *previous, "action", "next_state")
+    check("is_risky", is_risky, "state")
+    check("is_terminal", is_terminal, "state")
+    check("is_available", is_available, "state", "action")
     checks.instance("penalties", penalties := {} if penalties is None else penalties, Mapping)
-    paid = [StepFunction("reward", reward)]
+    paid = [StepFunction("reward", reward, state_name)]
     cure = "draw it in successors, and keep it in the state"  # A run budget can take no average.
-    paid += [StepFunction(f"penalties[{name!r}]", own, cure) for name, own in penalties.items()]
-    risk = None if hazard is None else StepFunction("hazard", hazard)
+    for name, own in ((f"penalties[{name!r}]", own) for name, own in penalties.items()):
+        paid.append(
+            StepFunction(name, of_state_and_action(name, own, state_name), state_name, cure)
+        )
+    risk = None if hazard is None else StepFunction("hazard", hazard, state_name)
     if terminal_reward is not None:
-        check_signature("terminal_reward", terminal_reward, "state")
+        check("terminal_reward", terminal_reward, "state")
     checked = _Distributions(checks.flag("normalise", normalise))
     max_states = checks.whole("max_states", max_states, 1)
     walk = _Walk(successors, observations, paid, risk, max_states, checked)
@@ -101,7 +113,7 @@ def from_functions(
         if not (everywhere := walk.numbered(actions, "actions")):
             raise CpomdpError("actions must be a list with at least one action")
     else:
-        check_signature("actions", legal_in := actions, "state")
+        check("actions", legal_in := actions, "state")
     start = checked("initial", initial)
     for state in start:
         walk.index(state, 0)
@@ -117,7 +129,7 @@ def from_functions(
             resting.append(s)
             if ends and depth != horizon and not legal_in:
                 for a in everywhere:  # Observations are numbered as they are met.
-                    walk.sight(a, s)
+                    walk.sight(s, a, s)
             continue
         for a in legal:
             if checks.truth("is_available", is_available(state, walk.actions[a])):
@@ -131,7 +143,7 @@ def from_functions(
     available[resting] = True
     model = POMDP(
         [_matrix(entries, size, size) for entries in walk.moves],
-        walk.observation_matrices(),
+        walk.by_transition(resting) if previous else walk.observation_matrices(),
         walk.table(walk.expected[0]),
         np.append(list(start.values()), np.zeros(size - len(start))),
         discount,
@@ -150,14 +162,14 @@ def from_functions(
     )
     for name, function in zip(penalties, paid[1:], strict=True):
         if function.arity > 2:
-            raise CpomdpError(
-                f"penalties[{name!r}] must take (state, action) alone, as a run budget could not "
-                "keep a cost that was averaged over what follows; put that in the next state"
-            )
-    averaged_over = frozenset(["transition", "observation"][: paid[0].arity - 2])
-    return with_coverage(
-        model, Coverage(averaged_over, ended=tables_of(model).terminal, unseen=walk.unseen())
+            raise CpomdpError(f"penalties[{name!r}] {ONLY_STATE_AND_ACTION}")
+    coverage = Coverage(
+        frozenset(["transition", "observation"][: paid[0].arity - 2]),
+        ended=np.array(terminal),
+        unseen=None if previous else walk.unseen(),
+        varied=walk.table(paid[0].varied) > 0,
     )
+    return with_coverage(model, coverage)
 
 
 class _Walk:
@@ -166,7 +178,7 @@ class _Walk:
     def __init__(
         self,
         successors: Callable[[Any, Any], Distribution],
-        observations: Callable[[Any, Any], Distribution],
+        observations: Callable[..., Distribution],
         paid: list[StepFunction],
         hazard: StepFunction | None,
         max_states: int,
@@ -187,7 +199,9 @@ class _Walk:
         self._observations = Watched("observations", observations, whole)
         self._index: dict[Hashable, int] = {}
         self._action_index: dict[Hashable, int] = {}
-        self._sights: dict[tuple[int, int], dict[Hashable, float]] = {}
+        # By action and next state, or by action, state and next state.
+        self._sights: dict[tuple[int, ...], dict[Hashable, float]] = {}
+        self._takes_previous = takes_previous_state(observations)
 
     def numbered(self, actions: Any, name: str) -> list[int]:
         """The indices of some actions, of which any may be new."""
@@ -211,7 +225,7 @@ class _Walk:
         for s, a in product(resting, range(len(self.actions))):
             self.moves[a].append((s, s, 1.0))
             if terminal[s] and self.depths[s] != horizon:
-                self.sight(a, s)
+                self.sight(s, a, s)
         steps = [function.watched for function in (*self._paid, self._hazard) if function]
         for function in (self._successors, self._observations, *steps):
             function.check()
@@ -237,22 +251,24 @@ class _Walk:
             self.depths.append(depth)
         return self._index[state]
 
-    def sight(self, a: int, s: int) -> dict[Hashable, float]:
-        if (a, s) not in self._sights:
-            arguments = self.actions[a], self.states[s]
-            self._sights[a, s] = self._checked(
+    def sight(self, s: int, a: int, landed: int) -> dict[Hashable, float]:
+        key = (a, s, landed) if self._takes_previous else (a, landed)
+        if key not in self._sights:
+            step = self.states[s], self.actions[a], self.states[landed]
+            arguments = step if self._takes_previous else step[1:]
+            self._sights[key] = self._checked(
                 f"observations{arguments}", self._observations(*arguments)
             )
-            for observation in self._sights[a, s]:
+            for observation in self._sights[key]:
                 self.seen.setdefault(observation, len(self.seen))
-        return self._sights[a, s]
+        return self._sights[key]
 
     def act(self, s: int, a: int, depth: int) -> None:
         """Record the outcomes of an action, and what it earns, costs and risks."""
         taken, outcomes = (self.states[s], self.actions[a]), list[Outcome]()
         for landed, chance in self._checked(f"successors{taken}", self._successors(*taken)).items():
             self.moves[a].append((s, self.index(landed, depth), chance))
-            outcomes.append((landed, chance, self.sight(a, self._index[landed])))
+            outcomes.append((landed, chance, self.sight(s, a, self._index[landed])))
         self.acted.append((s, a))
         for function, values in zip(self._paid, self.expected, strict=True):
             values.append(function.expected(taken, outcomes))
@@ -270,6 +286,17 @@ class _Walk:
         table = np.zeros((len(self.states), len(self.actions)))
         table[*np.array(self.acted, np.int64).reshape(-1, 2).T] = values
         return table
+
+    def by_transition(self, resting: list[int]) -> ByTransition:
+        """The observations `[a, s, s', o]`."""
+        S = len(self.states)
+        shape = len(self.actions), S, S, max(len(self.seen), 1)
+        cells = [(*key, self.seen[o]) for key, row in self._sights.items() for o in row]
+        flat: Any = np.ravel_multi_index(tuple(np.array(cells, np.int64).reshape(-1, 4).T), shape)
+        table = ByTransition.of(
+            shape, flat, [p for row in self._sights.values() for p in row.values()]
+        )
+        return replace(table, placeholders=np.isin(np.arange(S), resting))
 
     def observation_matrices(self) -> list[Any]:
         """Where an action cannot lead to a state, that row is never used, and any will do."""
@@ -317,7 +344,9 @@ class _Distributions:
                 f"{name} must map hashable outcomes to probabilities, such as {{outcome: 1.0}}"
             ) from None
         total = sum(merged.values())
-        if abs(total - 1) <= ROW_TOLERANCE:  # The model scales these.
+        if abs(total - 1) <= ROW_TOLERANCE:
+            # The model scales these. An expected reward keeps an error of at most 1e-6 relative to
+            # itself, which stored digests hold, and which is as relative in a sum over steps.
             return merged
         if not (self._normalise and 0 < total < math.inf):
             raise wrong_sum(name, total, ROW_TOLERANCE, self._normalise)

@@ -11,9 +11,10 @@ from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.identity import identity
 from cpomdp_ilp.bridges.functions import from_functions
 from cpomdp_ilp.errors import CpomdpError
-from cpomdp_ilp.model.callbacks import Watched, check_signature
+from cpomdp_ilp.model.callbacks import check_signature
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.tables import ROW_TOLERANCE
+from cpomdp_ilp.model.watched import Watched
 
 _SETTINGS = [
     name
@@ -59,6 +60,7 @@ def from_pomdp_py(agent: Any, horizon: int | None = None, **settings: Any) -> PO
             raise CpomdpError(
                 "the agent's reward model must implement sample(), to give the expected reward"
             ) from None
+        # Relative to this one reward. It only decides on a refusal, and changes no number.
         if any(x != first and abs(x - first) > ROW_TOLERANCE * abs(first) for x in others):
             raise CpomdpError(f"the agent's rewards are random; {cure}")
         return first
@@ -67,8 +69,8 @@ def from_pomdp_py(agent: Any, horizon: int | None = None, **settings: Any) -> PO
         _start(agent.cur_belief),
         actions,
         lambda s, a: distribution(states, lambda t: agent.transition_model.probability(t, s, a)),
-        lambda a, t: distribution(
-            observations, lambda o: agent.observation_model.probability(o, t, a)
+        lambda a, landed: distribution(
+            observations, lambda o: agent.observation_model.probability(o, landed, a)
         ),
         reward,
         horizon,

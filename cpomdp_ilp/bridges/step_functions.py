@@ -7,7 +7,8 @@ import numpy as np
 
 from cpomdp_ilp._util import checks
 from cpomdp_ilp.errors import CpomdpError
-from cpomdp_ilp.model.callbacks import Watched, reward_arities, with_keywords_passed
+from cpomdp_ilp.model.callbacks import reward_arities, with_keywords_passed
+from cpomdp_ilp.model.watched import Watched
 
 Step = tuple[Hashable, ...]
 #: A next state, its probability, and the distribution of what it shows.
@@ -18,10 +19,15 @@ class StepFunction:
     """It takes `(state, action)`, and optionally the next state, and then the observation."""
 
     def __init__(
-        self, name: str, function: Callable[..., Any], cure: str = "return its expectation"
+        self,
+        name: str,
+        function: Callable[..., Any],
+        state_name: str,
+        cure: str = "return its expectation",
     ) -> None:
         self._name, self._plain = name, with_keywords_passed(function)
-        self._arities = reward_arities(self._plain, name)
+        self._arities = reward_arities(self._plain, name, state_name)
+        self.varied: list[bool] = []  # for each expectation, whether its terms differed
         self.watched = Watched(name, self._plain, cure)
 
     @property
@@ -31,14 +37,18 @@ class StepFunction:
     def expected(self, taken: Step, outcomes: list[Outcome]) -> float:
         self.settle_arity(taken, outcomes[0])
         if self.arity == 2:
+            self.varied.append(False)
             return self.at(taken)
         if self.arity == 3:
-            return sum(chance * self.at((*taken, landed)) for landed, chance, _ in outcomes)
-        return sum(
-            chance * p * self.at((*taken, landed, seen))
-            for landed, chance, sight in outcomes
-            for seen, p in sight.items()
-        )
+            terms = [(chance, self.at((*taken, landed))) for landed, chance, _ in outcomes]
+        else:
+            terms = [
+                (chance * p, self.at((*taken, landed, seen)))
+                for landed, chance, sight in outcomes
+                for seen, p in sight.items()
+            ]
+        self.varied.append(len(terms) > 1 and any(x != terms[0][1] for _, x in terms))
+        return sum(chance * x for chance, x in terms)
 
     def settle_arity(self, taken: Step, outcome: Outcome) -> None:
         """Where the signature leaves it open, the first call that works decides."""

@@ -1,16 +1,13 @@
-"""Users' functions: which arguments they take, and whether they toss coins."""
+"""Users' functions: which arguments they take, and whether their names expect others."""
 
+import dis
 import inspect
-import random
 import re
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import partial
-from types import ModuleType
+from itertools import takewhile
 from typing import Any
-
-import numpy as np
 
 from cpomdp_ilp.errors import CpomdpError, CpomdpWarning
 
@@ -20,20 +17,28 @@ _USUAL_NAMES = {
     2: re.compile(r"next|succ|land|prime|new_|dest|^(sp|ns|nxt|to|[sx](_|1|2)|y)$", re.IGNORECASE),
     3: re.compile(r"obs|seen|^[oz]$", re.IGNORECASE),
 }
-_GENERATORS = (random.Random, np.random.RandomState, np.random.Generator, np.random.BitGenerator)
-_CALLS_PER_LOOK = 256
-_SEARCH_DEPTH, _SEARCH_WIDTH = 4, 200
+_TIME_NAMES = re.compile(r"(t|time|step|time_?step|epoch)(_?(idx|index|number))?", re.IGNORECASE)
+# These often name a state too, so they suggest the time only after the state and the action.
+_LATE_TIME_NAMES = re.compile(r"k|stage|period|tick|turn|year|day", re.IGNORECASE)
 
 
-def check_signature(name: str, function: Any, *arguments: str) -> None:
-    """Refuse a `function` that cannot be called with so many arguments."""
+def check_signature(name: str, function: Any, *arguments: str, state_name: str = "") -> None:
+    """Refuse a `function` that cannot be called with so many arguments.
+
+    `state_name` is what the user is known to call a state, even if that suggests a time step.
+    """
     if not callable(function):
         raise CpomdpError(f"{name} must be a function, not a {type(function).__name__}")
     if not _takes(function, len(arguments)):
         raise CpomdpError(
             f"{name} must take ({', '.join(arguments)}), and takes {inspect.signature(function)}"
         )
-    _warn_if_swapped(name, function, arguments)
+    warn_of_names(name, function, arguments, state_name)
+
+
+def name_of_state(successors: Any) -> str:
+    """What a function of `(state, action)` calls the state."""
+    return next((parameter.name for parameter in _parameters(successors)), "")
 
 
 def _parameters(function: Any) -> list[inspect.Parameter]:
@@ -56,6 +61,47 @@ def _warn_if_swapped(name: str, function: Any, arguments: Sequence[str]) -> None
         )
 
 
+def _warn_if_time_step(
+    name: str, function: Any, arguments: Sequence[str], state_name: str = ""
+) -> None:
+    for at, (parameter, given) in enumerate(zip(_positional(function), arguments, strict=False)):
+        own = parameter.name
+        is_time = _TIME_NAMES.fullmatch(own) or (at > 1 and _LATE_TIME_NAMES.fullmatch(own))
+        is_only_state = own == "t" and tuple(arguments) == ("action", "next_state")
+        is_meant = given == "step" or (given.endswith("state") and own == state_name)
+        if is_time and not (is_meant or is_only_state or _is_no_number(function, parameter)):
+            warnings.warn(
+                f"the parameter {own!r} of {name} is given the {given.replace('_', ' ')}, not the "
+                f"time step; rename it {given} if that is meant. For the time, keep it in the "
+                "state, use step_reward=, or give a constraint a function of (state, action, step)",
+                CpomdpWarning,
+                stacklevel=2,
+            )
+
+
+def _is_no_number(function: Any, parameter: inspect.Parameter) -> bool:
+    """Whether its annotation says so, or a use such as `t.x`, `t[0]` or `t == "goal"` does."""
+    if parameter.annotation not in (parameter.empty, Any, "Any"):
+        return not re.search(r"int|float", str(parameter.annotation).replace("oint", ""))
+    code = list(dis.get_instructions(function)) if hasattr(function, "__code__") else []
+    for load, after, last in zip(code, code[1:], code[2:], strict=False):
+        loaded = load.argval[-1] if load.opname.count("_FAST") == 2 else load.argval
+        if not ("LOAD_FAST" in load.opname and loaded == parameter.name):
+            continue
+        is_constant = after.opname in ("LOAD_CONST", "LOAD_SMALL_INT")
+        if (
+            after.opname in ("LOAD_ATTR", "LOAD_METHOD", "UNPACK_SEQUENCE")
+            or (is_constant and (last.opname == "BINARY_SUBSCR" or last.argrepr == "[]"))
+            or (is_constant and isinstance(after.argval, str) and last.opname == "COMPARE_OP")
+        ):
+            return True
+    return False
+
+
+def _positional(function: Any) -> list[inspect.Parameter]:
+    return [p for p in _parameters(function) if p.kind <= p.POSITIONAL_OR_KEYWORD]
+
+
 def _kind_of(name: str) -> str:
     if re.fullmatch(r"_?(a|act|action)", name, re.IGNORECASE):
         return "action"
@@ -72,7 +118,7 @@ def with_keywords_passed(reward: Any) -> Any:
     parameters = _parameters(reward)
     open_ones = [p.name for p in parameters if p.kind == p.KEYWORD_ONLY and p.default is None]
     places = {n: at for n in open_ones for at in (3, 2) if _USUAL_NAMES[at].search(n)}
-    count = sum(p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) for p in parameters)
+    count = len(_positional(reward))
     if not places or not 2 <= count <= min(places.values()):
         return reward
 
@@ -94,7 +140,64 @@ def _takes(function: Callable[..., Any], count: int) -> bool:
     return False
 
 
-def reward_arities(reward: Any, name: str = "reward") -> list[int]:
+def takes_previous_state(observations: Any) -> bool:
+    """Whether an observation function needs three arguments."""
+    return not _takes(observations, 2) and _takes(observations, 3)
+
+
+def cost_arguments(name: str, function: Any) -> list[str]:
+    """What to give each positional parameter of a penalty or a run cost.
+
+    They get a reward's arguments in order, but for a lone `action`, and for the step: that goes
+    to a parameter named `step`, or to the `t` of `(t, state, action)`.
+    """
+    named = _positional(function)
+    if not named and any(p.kind == p.VAR_POSITIONAL for p in _parameters(function)):
+        return list(_REWARD_TAKES[:2])  # It is a wrapper, and tells nothing.
+    own = [p.name for p in (*named[:1], *takewhile(_wants_argument, named[1:]))] or ["state"]
+    if len(own) > 2 and _TIME_NAMES.fullmatch(own[0]) and _kind_of(own[1]) != "action":
+        own[0] = "step"
+    others = [word for word in own if word != "step"]
+    if len(others) > 4 or not _takes(function, len(own)):
+        raise CpomdpError(
+            f"{name} must take (state), (action) or (state, action), and takes "
+            f"{inspect.signature(function)}"
+        )
+    given = iter(["action"] if [*map(_kind_of, others)] == ["action"] else _REWARD_TAKES)
+    return ["step" if word == "step" else next(given) for word in own]
+
+
+def _wants_argument(parameter: inspect.Parameter) -> bool:
+    """One with a default may be there to bind a constant. That of `dict.get` is not an action."""
+    is_open = parameter.default is None and parameter.name != "default"
+    is_named = parameter.name == "step" or _kind_of(parameter.name) == "action"
+    return parameter.default is parameter.empty or is_open or is_named
+
+
+def warn_of_names(name: str, function: Any, arguments: Sequence[str], state_name: str = "") -> None:
+    """Warn where the parameters of a function seem to expect other than these `arguments`."""
+    _warn_if_swapped(name, function, arguments)
+    _warn_if_time_step(name, function, arguments, state_name)
+
+
+def of_state_and_action(name: str, function: Any, state_name: str) -> Any:
+    """A penalty of `from_functions`, which may take only one of the two, as a function of both."""
+    if not callable(function) or any(_takes(function, count) for count in (2, 3, 4)):
+        for parameter in _positional(function)[1:2]:
+            if not _wants_argument(parameter):
+                warnings.warn(
+                    f"the parameter {parameter.name!r} of {name} is given the action, in place of "
+                    "its default; make it keyword-only to keep that",
+                    CpomdpWarning,
+                    stacklevel=2,
+                )
+        return function
+    by_action = cost_arguments(name, function) == ["action"]
+    warn_of_names(name, function, ["action" if by_action else "state"], state_name)
+    return lambda state, action: function(action if by_action else state)
+
+
+def reward_arities(reward: Any, name: str = "reward", state_name: str = "") -> list[int]:
     """How many arguments to give it. Where it does not say, the numbers to try in turn.
 
     An optional parameter is given its argument, unless it is there to bind a constant.
@@ -108,8 +211,7 @@ def reward_arities(reward: Any, name: str = "reward") -> list[int]:
             f"and takes {inspect.signature(reward)}"
         )
     _warn_if_swapped(name, reward, _REWARD_TAKES)
-    parameters = _parameters(reward)
-    named = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    named = _positional(reward)
     if len(named) < 2:  # It is a wrapper, and tells nothing.
         return counts
     for at, parameter in enumerate(named[counts[0] : 4], counts[0]):
@@ -121,94 +223,7 @@ def reward_arities(reward: Any, name: str = "reward") -> list[int]:
                 CpomdpWarning,
                 stacklevel=2,
             )
+            _warn_if_time_step(name, reward, _REWARD_TAKES[:at], state_name)
             return [at]
+    _warn_if_time_step(name, reward, _REWARD_TAKES, state_name)
     return [count for count in reversed(counts) if count >= min(len(named), 4)]
-
-
-class Watched:
-    """A function that is refused once it is seen to draw random numbers.
-
-    A rare outcome escapes any sample, but not the generator's state. That is slow to read, so it
-    is read once for many calls, which are repeated one by one only if it has moved.
-    """
-
-    def __init__(self, name: str, function: Callable[..., Any], cure: str) -> None:
-        self._name, self._function, self._cure = name, function, cure
-        found = {id(item): item for item in _generators(function, _SEARCH_DEPTH, set())}
-        self._generators = [random, np.random, *found.values()]
-        self._calls: list[tuple[Any, ...]] = []
-        self._seen = self._state()
-
-    def __call__(self, *arguments: Any) -> Any:
-        if len(self._calls) == _CALLS_PER_LOOK:
-            self.check()
-        answer = self._function(*arguments)
-        self._calls.append(arguments)
-        if isinstance(answer, float) and len(self._calls) == 1:  # A generator may be out of sight.
-            again = self._function(*arguments)
-            if abs(again - answer) > 1e-6 * abs(answer):
-                raise self._refusal(arguments)
-        return answer
-
-    def check(self) -> None:
-        """Look at the calls since the last look."""
-        calls, self._calls = self._calls, []
-        for arguments in calls if self._state() != self._seen else ():
-            # A function that seeds its own draws moves the state once at most.
-            if all(self._draws(arguments) for _ in range(3)):
-                raise self._refusal(arguments)
-        self._seen = self._state()
-
-    def _draws(self, arguments: tuple[Any, ...]) -> bool:
-        before = self._state()
-        if isinstance(answer := self._function(*arguments), Iterator):
-            list(answer)
-        return self._state() != before
-
-    def _state(self) -> list[Any]:
-        return [_state_of(generator) for generator in self._generators]
-
-    def _refusal(self, arguments: tuple[Any, ...]) -> CpomdpError:
-        return CpomdpError(f"{self._name}{arguments} is random; {self._cure}")
-
-
-def _state_of(generator: Any) -> Any:
-    if hasattr(generator, "getstate"):
-        return None if isinstance(generator, random.SystemRandom) else generator.getstate()
-    if hasattr(generator, "get_state"):
-        return _comparable(generator.get_state(legacy=False))
-    return _comparable(getattr(generator, "bit_generator", generator).state)
-
-
-def _comparable(state: Any) -> Any:
-    if isinstance(state, dict):
-        return [*map(_comparable, state.values())]
-    return state.tobytes() if isinstance(state, np.ndarray) else state
-
-
-def _generators(item: Any, depth: int, seen: set[int]) -> Iterator[Any]:
-    """The generators that a function can get at: in its closure, its globals or its object."""
-    if isinstance(item, _GENERATORS):
-        yield item
-    if (
-        depth == 0
-        or id(item) in seen
-        or isinstance(item, (*_GENERATORS, ModuleType, type, Watched))
-    ):
-        return
-    seen.add(id(item))
-    near: list[Any] = list(getattr(item, "__dict__", {}).values())
-    if inspect.isfunction(item):
-        near += [item.__globals__.get(name) for name in item.__code__.co_names]
-        near += [*(item.__defaults__ or ()), *(item.__kwdefaults__ or {}).values()]
-        for cell in item.__closure__ or ():
-            with suppress(ValueError):
-                near.append(cell.cell_contents)
-    elif isinstance(item, partial):
-        near += [item.func, *item.args, *item.keywords.values()]
-    elif inspect.ismethod(item) or inspect.isbuiltin(item):
-        near += [item.__self__, getattr(item, "__func__", None)]
-    elif type(item).__module__ != "builtins":
-        near += vars(type(item)).values()
-    for other in near[:_SEARCH_WIDTH]:
-        yield from _generators(other, depth - 1, seen)

@@ -9,12 +9,15 @@ import numpy as np
 from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.frozen import ReadOnlyError, Refreezing
 from cpomdp_ilp.errors import CpomdpError, unknown
+from cpomdp_ilp.model.callbacks import cost_arguments
+from cpomdp_ilp.model.cost_functions import is_averaged
 from cpomdp_ilp.model.hazards import owned_hazard
 from cpomdp_ilp.model.labelled import entries, owned
 from cpomdp_ilp.model.selection import owned_selector
 from cpomdp_ilp.model.tables import check_not_averaged, finite
 
-#: A plan fits when each usage is at most bound × (1 + FIT_TOLERANCE).
+#: A plan fits when each usage is at most bound × (1 + FIT_TOLERANCE). It is relative to the bound,
+#: and applied once to a whole plan's usage, so neither the horizon nor a large entry widens it.
 FIT_TOLERANCE = 1e-9
 OVERALL, EVERY_HISTORY = "overall", "every_history"
 BY_STATE = "keep the outcome in the state, and charge for it at the next step"
@@ -64,8 +67,11 @@ class PenaltyConstraint(Refreezing):
     """The expected discounted penalty is at most `bound` (C').
 
     Args:
-        penalty: Non-negative numbers: `[s, a]`, `[t, s, a]` or `[a]`. What a mapping leaves
-            out is free.
+        penalty: Non-negative numbers: `[s, a]`, `[t, s, a]`, `[a]` or `[s]`. What a mapping leaves
+            out is free. A vector that could be both is `[a]`, and a column `[s, 1]` is by state.
+            Or a function of `(state)`, `(action)` or `(state, action)`, which may also take a
+            `step`. Of one that takes the next state, and then the observation, the expectation
+            is taken.
         name: A label for summaries.
         scope: "overall", or "every_history": the bound holds along each history, for the sum of
             the discounted penalties that each step's belief expects.
@@ -92,7 +98,7 @@ class RunBudget(Refreezing):
     The total is not discounted. With durations as costs, this is a deadline.
 
     Args:
-        cost: Non-negative numbers, in the forms of a penalty.
+        cost: Non-negative numbers, in the forms of a penalty, but for a function of the next state.
         bound: With 0, no run overspends.
         resolution: Round each cost up to a multiple of this. Costs that add up to over 20,000
             different totals need one.
@@ -113,12 +119,20 @@ class RunBudget(Refreezing):
         own["bound"] = checks.number("a run budget's bound, a probability,", self.bound, 0, 1)
         for table in self.cost if isinstance(self.cost, list | tuple) else [self.cost]:
             check_not_averaged("cost", table, BY_STATE)
+        if is_averaged("cost", self.cost):
+            raise CpomdpError(
+                "the cost takes the next state, and its average would not keep the budget; "
+                f"{BY_STATE}. If the time step was meant, name that parameter step"
+            )
         own["cost"] = _owned_costs("cost", "costs", self.cost)
         if self.resolution is not None:
             own["resolution"] = checks.number("resolution", self.resolution, 1e-300)
 
 
 def _owned_costs(name: str, plural: str, given: Any) -> Any:
+    if callable(given):
+        cost_arguments(name, given)
+        return given
     table = owned(name, given)
     values = entries(table)
     finite(name, np.where(values == np.inf, 0.0, values))  # The model may excuse an inf.

@@ -5,16 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from cpomdp_ilp._util.arrays import Bools, Ints, distinct, gather, owners
+from cpomdp_ilp._util.arrays import Bools, Bools2, Ints, distinct, gather, owners
 from cpomdp_ilp.errors import CpomdpError
 from cpomdp_ilp.model.action_parts import Parts
+from cpomdp_ilp.model.split_states import origin, original
 
 
 @dataclass(frozen=True, eq=False)
 class Coverage:
-    """
+    """Its masks run along the original states.
+
     Attributes:
         averaged_over: The tables over which the reward's expectation was taken.
+        varied: `[s, a]`, where that expectation had terms that differ, if this is known.
         max_horizon: The model's at first. A later start may leave fewer steps.
         complete: The states that those steps act in. The rows of the others are placeholders.
         ended: If the user's functions were walked, the terminal states, where they were not asked.
@@ -32,6 +35,7 @@ class Coverage:
     parts: Parts = field(default_factory=dict)
     episode_steps: int | None = None
     before_reaching: tuple[Any, Bools] | None = None
+    varied: Bools2 | None = None
 
     def after(self, old: Any, new: Any, changes: dict[str, Any]) -> "Coverage":
         """The coverage of the model `new`, which is `old` with `changes`. It may refuse them."""
@@ -47,13 +51,15 @@ class Coverage:
                     f"the {name} came from the old transitions; build the model again, or pass "
                     f"{name}= too"
                 )
-        kept = replace(self, averaged_over=frozenset()) if "reward" in changes else self
-        if new._moves.shape != old._moves.shape:
+        kept = (
+            replace(self, averaged_over=frozenset(), varied=None) if "reward" in changes else self
+        )
+        if new._all_moves.shape != old._all_moves.shape:
             return Coverage(kept.averaged_over)
         if "max_horizon" in changes and not self.is_walk:
             return replace(kept, max_horizon=None, complete=None)
         if kept.ended is not None and not {"transition", "reward"} <= set(changes):
-            _refuse_if(kept.ended & ~new._terminal, new, "the functions were not asked about")
+            _refuse_if(kept.ended & ~_terminal(new), new, "the functions were not asked about")
         if "observation" in changes:
             kept = replace(kept, unseen=None)
         if kept.unseen is not None and "transition" in changes:
@@ -61,7 +67,7 @@ class Coverage:
             _refuse_if(hidden, new, "the functions were not asked what some action shows in")
         if old.max_horizon and kept.complete is None:
             steps = _steps_to_each(old)
-            complete = (steps < old.max_horizon) | old._terminal
+            complete = (steps < old.max_horizon) | _terminal(old)
             kept = replace(kept, max_horizon=old.max_horizon, complete=complete)
         return kept
 
@@ -73,7 +79,7 @@ class Coverage:
         """The most steps that `model` can take from its start. If its own was `asked`, that."""
         if self.complete is None or self.max_horizon is None:
             return model.max_horizon
-        beyond = _steps_to_each(model)[~self.complete & ~model._terminal]
+        beyond = _steps_to_each(model)[~self.complete & ~_terminal(model)]
         most = int(beyond.min(initial=self.max_horizon))
         if most == 0 or (asked and (model.max_horizon or most + 1) > most):
             raise CpomdpError(
@@ -86,10 +92,40 @@ class Coverage:
 
 def is_reward_averaged(model: Any) -> bool:
     """Whether the reward of some step is the expectation of several."""
-    table, over = model._all_rewards, model._coverage.averaged_over
-    varies = table.ndim > 2 and np.ptp(table.reshape(*table.shape[:2], -1), axis=2).any()
-    by_sight = table.ndim > 3 or "observation" in over
-    return bool(varies or over) and (by_sight or model._moves.nnz > model._moves.shape[0])
+    over, varied = model._coverage.averaged_over, model._coverage.varied
+    if not over:
+        varied = model._reward_varies
+    elif varied is None:  # The terms are not known, so any two outcomes may differ.
+        outcomes = np.diff(model._moves.indptr)
+        if "observation" in over:
+            row = owners(model._moves.indptr)
+            shown = np.diff(model._sights.indptr)[
+                row - row % model.num_states + model._moves.indices
+            ]
+            outcomes = np.bincount(row, shown, len(outcomes))
+        varied = (outcomes > 1).reshape(model.num_actions, -1).T[: len(original(model._states))]
+    return varied is not None and bool((varied & acting(model)).any())
+
+
+def varies(rows: Ints, terms: Any, num_rows: int) -> Bools:
+    """For each row, whether any of its `terms` differ. `rows` is sorted."""
+    differs = (rows[1:] == rows[:-1]) & (terms[1:] != terms[:-1])
+    return np.bincount(rows[1:][differs], minlength=num_rows) > 0
+
+
+def acting(model: Any) -> Bools2:
+    """`[s, a]` for the original states: whether what the action earns and costs there can count."""
+    acts, coverage = model._acts[: len(original(model._states))], model._coverage
+    if not (coverage.is_walk and model.max_horizon):
+        return acts
+    complete = coverage.complete
+    if complete is None:
+        complete = _steps_to_each(model) < model.max_horizon
+    return acts & complete[:, None]
+
+
+def _terminal(model: Any) -> Bools:
+    return model._terminal[: len(original(model._states))]
 
 
 def landings(model: Any) -> Bools:
@@ -102,7 +138,7 @@ def landings(model: Any) -> Bools:
 
 
 def _steps_to_each(model: Any) -> Ints:
-    """The fewest steps from the start to each state, or more than any horizon."""
+    """The fewest steps from the start to each original state, or more than any horizon."""
     steps = np.where(model.initial_belief > 0, 0, 2**40)
     front, rows = np.flatnonzero(steps == 0), np.arange(model.num_actions) * model.num_states
     while len(front):
@@ -110,7 +146,8 @@ def _steps_to_each(model: Any) -> Ints:
         found = model._moves.indices[gather(model._moves.indptr, taken)[1]]
         step, front = steps[front[0]] + 1, distinct(found[steps[found] == 2**40])
         steps[front] = step
-    return steps
+    np.minimum.at(steps, origin(model._states), steps.copy())
+    return steps[: len(original(model._states))]
 
 
 def _refuse_if(states: Any, model: Any, cause: str) -> None:

@@ -12,6 +12,7 @@ from cpomdp_ilp.errors import CpomdpError
 from cpomdp_ilp.model.action_parts import Parts, left_out
 from cpomdp_ilp.model.labelled import cells, entries, is_labelled, owned, shape_of
 from cpomdp_ilp.model.names import Names
+from cpomdp_ilp.model.split_states import origin, original
 from cpomdp_ilp.model.tables import Table, check_not_averaged, has_sparse_blocks, laid_out
 
 
@@ -46,16 +47,18 @@ def by_position(hazard: Any, states: Names, actions: Names) -> Any:
 def by_transition(hazard: Any, model: Any) -> Table | None:
     """For each entry of the model's transition matrix, or None if all are 0."""
     moves, S = model._moves, model.num_states
-    table, row = by_position(hazard, model._states, model._actions), owners(moves.indptr)
+    states, row = original(model._states), owners(moves.indptr)
+    table, source = by_position(hazard, states, model._actions), origin(model._states)[row % S]
     if joint := left_out(model._coverage.parts, model._actions, hazard):
         table = _with_joint(table, joint)
     if isinstance(table, tuple):
         stacked = sparse.csr_array(sparse.vstack(table, format="csr"), copy=True)
         stacked.sum_duplicates()
-        at = find(owners(stacked.indptr) * S + stacked.indices, row * S + moves.indices)
+        wanted = (row // S * len(states) + source) * S + origin(model._states)[moves.indices]
+        at = find(owners(stacked.indptr) * S + stacked.indices, wanted)
         chance = np.append(stacked.data, 0.0)[at]
     else:
-        chance = table[row % S, row // S]
+        chance = table[source, row // S]
     chance = np.where(model._terminal[row % S], 0.0, np.minimum(chance, 1.0))
     return chance if chance.any() else None
 

@@ -10,15 +10,26 @@ from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.arrays import Bools, owners
 from cpomdp_ilp._util.frozen import read_only
 from cpomdp_ilp.errors import CpomdpError
-from cpomdp_ilp.model.labelled import is_labelled, multi_index_hint, owned, shape_of, spelling
+from cpomdp_ilp.model.labelled import (
+    cells,
+    is_labelled,
+    multi_index_hint,
+    owned,
+    shape_of,
+    spelling,
+)
 from cpomdp_ilp.model.names import Names
-from cpomdp_ilp.model.tables import blocks_shape, labelled_rows, plain_rows
+from cpomdp_ilp.model.previous_state import ByTransition
+from cpomdp_ilp.model.tables import ANY_LABELS, blocks_shape, labelled_rows, plain_rows
 
-_TRANSITION, _OBSERVATION = "[a, s, s']", "[a, s', o] or [s', o]"
+_TRANSITION, _OBSERVATION = "[a, s, s']", "[a, s', o] or [s', o] or [a, s, s', o]"
 
 
 class Matrices(NamedTuple):
-    """Both have one row for each action and state, at a * num_states + s."""
+    """Both have one row for each action and state, at a * num_states + s.
+
+    Observations that depend on the previous state are a `ByTransition` instead.
+    """
 
     moves: Any
     sights: Any
@@ -39,14 +50,18 @@ def matrices_of(
         raise CpomdpError(f"transition has shape {shape}; it must be {_TRANSITION}{cure}")
     S, A = _names("state", moves, shape, 1, states), _names("action", moves, shape, 0, actions)
     sights, shape = _with_shape("observation", observation, _OBSERVATION)
-    rows = (len(A), len(S))[3 - len(shape) :]
-    if len(shape) not in (2, 3) or 0 in shape or not (is_labelled(sights) or shape[:-1] == rows):
+    rows = {2: (S,), 3: (A, S), 4: (A, S, S)}.get(len(shape), ())
+    if not rows or 0 in shape or not (is_labelled(sights) or shape[:-1] == tuple(map(len, rows))):
         raise CpomdpError(
             f"observation has shape {shape}; it must be {_OBSERVATION}, "
             f"with {len(A)} actions and {len(S)} states"
         )
     Z = _names("observation", sights, shape, len(shape) - 1, observations)
-    sights = _rows("observation", sights, (A, S, Z)[-len(shape) :])
+    if len(shape) < 4:
+        sights = _rows("observation", sights, (*rows, Z))
+    elif not isinstance(sights, ByTransition):
+        found = cells("observation", sights, (*rows, Z), ANY_LABELS)
+        sights = ByTransition.of((*map(len, rows), len(Z)), *found)
     if len(shape) == 2:
         sights = sparse.csr_array(sparse.vstack([sights] * len(A), format="csr"))
     return Matrices(_rows("transition", moves, (A, S, S)), sights, S, A, Z)
@@ -75,6 +90,8 @@ def copy_rows(source: Any, target: Any, rows: Bools) -> None:
 
 
 def _with_shape(name: str, given: Any, axes: str) -> tuple[Any, tuple[int | None, ...]]:
+    if isinstance(given, ByTransition):
+        return given, given.shape
     if is_labelled(given):
         table = owned(name, given)
         return table, shape_of(table)

@@ -11,17 +11,22 @@ import numpy as np
 from scipy import sparse
 
 from cpomdp_ilp._util import checks
-from cpomdp_ilp._util.arrays import Bools, Bools2, Ints
+from cpomdp_ilp._util.arrays import Bools, Bools2, Ints, gather, owners
 from cpomdp_ilp._util.frozen import FrozenDict, read_only
 from cpomdp_ilp.errors import CpomdpError
 from cpomdp_ilp.model import hazards
-from cpomdp_ilp.model.coverage import Coverage
+from cpomdp_ilp.model.callbacks import cost_arguments
+from cpomdp_ilp.model.cost_functions import ONLY_STATE_AND_ACTION, is_function, tabulated
+from cpomdp_ilp.model.costs import laid_out_costs
+from cpomdp_ilp.model.coverage import Coverage, varies
 from cpomdp_ilp.model.labelled import by_position, is_labelled, owned
 from cpomdp_ilp.model.labels import Labels
 from cpomdp_ilp.model.matrices import absorbing, copy_rows, matrices_of, per_action
 from cpomdp_ilp.model.names import Names, in_order
+from cpomdp_ilp.model.previous_state import ByTransition, checked_rows, split, without_copies
 from cpomdp_ilp.model.revisions import Revisable
 from cpomdp_ilp.model.selection import as_data, owned_selector, select_states
+from cpomdp_ilp.model.split_states import SplitStates, origin, original
 from cpomdp_ilp.model.tables import (
     ANY_LABELS,
     Table,
@@ -50,7 +55,8 @@ class POMDP(Revisable):
 
     Args:
         transition: `[a, s, s']`, as nested lists, an array, or a sparse matrix per action.
-        observation: `[a, s', o]` in the same forms, or `[s', o]` for all actions.
+        observation: `[a, s', o]` in the same forms, or `[s', o]` for all actions. With
+            `[a, s, s', o]`, some states may get copies; see `original_states`.
         reward: `[s, a]`. The expectation is taken of `[s, a, s']` and `[s, a, s', o]`.
         initial_belief: `[s]`.
         discount: Step t, from 0, weighs rewards and penalties by `discount ** t`.
@@ -65,8 +71,8 @@ class POMDP(Revisable):
         risky: States that the model's author calls risky, to hand to a `ChanceConstraint`.
         max_horizon: The longest horizon for which the model is complete.
         hazard: The author's chance that a step fails, to hand to a `ChanceConstraint` too.
-        penalties: Tables `[s, a]` or `[a]` by name, to hand to a `PenaltyConstraint` or a
-            `RunBudget`.
+        penalties: By name, tables `[s, a]`, `[a]` or `[s]`, or functions of the state, the action
+            or both, to hand to a `PenaltyConstraint` or a `RunBudget`.
         terminal_reward: `[s]`. A `Problem` takes it, unless it is given another.
         labels: Sets of states by name. Wherever states are chosen, so is a label, or a formula
             such as `"!safe & !goal"`.
@@ -77,7 +83,9 @@ class POMDP(Revisable):
         CpomdpError: If a table has the wrong shape, an unknown label, or a number out of range.
     """
 
-    normalise = False  # for a model that was pickled without it
+    normalise = False
+    _by_transition: ByTransition | None = None  # the observations, if given as [a, s, s', o]
+    _reward_varies: Bools2 | None = None  # [s, a], if the reward was given by outcome
     _ARGUMENTS = (*_TABLES, *_NAMES, *_AS_GIVEN, *_BY_STATE, *_EXTRAS, "labels")
 
     def __init__(
@@ -135,7 +143,12 @@ class POMDP(Revisable):
         self._normalise(self._moves, self._row_namer("transition"), ~self._available.T.ravel())
         if self.normalise:  # `replace` starts from the scaled rows, and does not warn again.
             copy_rows(self._moves, self._all_moves, np.tile(~self._terminal, self.num_actions))
-        self._normalise(self._sights, self._row_namer("observation"))
+        if isinstance(self._sights, ByTransition):
+            table = self._sights
+            self._sights, counts = checked_rows(table, self)
+            self._by_transition = table.scaled() if self.normalise else table
+        else:
+            self._normalise(self._sights, self._row_namer("observation"))
         self.initial_belief = self._checked_belief(initial_belief)
         S, A, Z = self._states, self._actions, self._observations
         layouts = {"[s, a]": (S, A), "[s, a, s']": (S, A, S), "[s, a, s', o]": (S, A, S, Z)}
@@ -144,13 +157,15 @@ class POMDP(Revisable):
         self.hazard = (
             None if hazard is None else hazards.by_position(hazards.owned_hazard(hazard), S, A)
         )
+        self._coverage = Coverage()
         self.penalties = self._checked_penalties({} if penalties is None else penalties)
         self.terminal_reward = (
             None
             if terminal_reward is None
             else shaped("terminal_reward", terminal_reward, {"[s]": (S,)})
         )
-        self._coverage = Coverage()
+        if self._by_transition is not None:
+            self._split_states(counts)
         self._views: dict[str, tuple[tuple[Any, ...], list[dict[str, Any]]]] = {}
         read_only(vars(self))
         self._is_built = True
@@ -159,6 +174,14 @@ class POMDP(Revisable):
     def states(self) -> Sequence[Hashable]:
         """The states' names, or their indices where they have none."""
         return self._states.labels
+
+    @property
+    def original_states(self) -> Sequence[Hashable]:
+        """The `states` without the copies that observations `[a, s, s', o]` add after them.
+
+        States are chosen, and tables by state are given, in terms of these.
+        """
+        return original(self._states).labels
 
     @property
     def actions(self) -> Sequence[Hashable]:
@@ -194,16 +217,16 @@ class POMDP(Revisable):
 
     @property
     def terminal(self) -> tuple[Hashable, ...]:
-        return tuple(self.states[s] for s in np.flatnonzero(self._terminal).tolist())
+        return self._names_of(self._terminal)
 
     @property
     def risky(self) -> tuple[Hashable, ...]:
-        return tuple(self.states[s] for s in np.flatnonzero(self._risky).tolist())
+        return self._names_of(self._risky)
 
     @property
     def labels(self) -> Mapping[str, tuple[Hashable, ...]]:
         """Each label's states. A formula such as `"!safe & !goal"` is a key too."""
-        return Labels(self._labels, self.states)
+        return Labels(self._original_labels(), self.original_states)
 
     @property
     def available(self) -> Bools2:
@@ -222,6 +245,8 @@ class POMDP(Revisable):
         """
         checks.known_names("argument", changes, self._ARGUMENTS)
         changes = {k: list(v) if isinstance(v, Iterator) else v for k, v in changes.items()}
+        if isinstance(self._states, SplitStates) and "transition" not in changes:
+            changes = {k: without_copies(self._states, k, v) for k, v in changes.items()}
         model, kept = None, self._by_position()
         if set(changes) & {*_NAMES, "variables", "transition", "observation"}:
             with suppress(CpomdpError):
@@ -229,7 +254,7 @@ class POMDP(Revisable):
         if model is None:
             if self._first_sight is not None and "observations" in changes:
                 names = Names("observation", self.num_observations, changes["observations"]).labels
-                kept["initial_observation"] = [names[o] for o in self._first_sight]
+                kept["initial_observation"] = [names[o] for o in self._cut(self._first_sight)]
             model = POMDP(**(kept | changes))
             if not set(changes) & {*_NAMES, "variables"}:
                 model._by_name |= {k: v for k, v in self._by_name.items() if k not in changes}
@@ -240,7 +265,7 @@ class POMDP(Revisable):
     def __getstate__(self) -> dict[str, Any]:
         """A predicate on states may not pickle, so the states that it chose go in its place."""
         masks = {"terminal": self._terminal, "risky": self._risky}
-        chosen = {k: as_data(self._states, masks[k]) for k in masks if callable(self._by_name[k])}
+        chosen = {k: self._as_data(masks[k]) for k in masks if callable(self._by_name[k])}
         return self._state() | {"_by_name": self._by_name | chosen, "_views": {}}
 
     def __repr__(self) -> str:
@@ -261,23 +286,56 @@ class POMDP(Revisable):
 
     def _by_position(self) -> dict[str, Any]:
         """The constructor's arguments, in forms that no name can change."""
-        return {
-            name: getattr(self, name) for name in (*_AS_GIVEN, *_EXTRAS, "initial_observation")
-        } | {
-            "transition": per_action(self._all_moves, self.num_states),
-            "observation": per_action(self._sights, self.num_states),
+        sight = self.initial_observation
+        return {name: getattr(self, name) for name in (*_AS_GIVEN, *_EXTRAS)} | {
+            "transition": per_action(self._all_moves, len(self.original_states)),
+            "observation": self._by_transition or per_action(self._sights, self.num_states),
             "reward": self._all_rewards,
-            "states": self._states,
+            "initial_belief": self._cut(self.initial_belief),
+            "initial_observation": sight and self._cut(sight),
+            "penalties": {**self.penalties, **vars(self).get("_penalty_functions", {})},
+            "states": original(self._states),
             "actions": self._actions,
             "observations": self._observations,
-            "terminal": self._terminal,
+            "terminal": self._cut(self._terminal),
             "available": None if self._all_available.all() else self._all_available,
-            "risky": self._risky,
-            "labels": self._labels,
+            "risky": self._cut(self._risky),
+            "labels": self._original_labels(),
         }
 
     def _select(self, states: Any, name: str = "risky") -> Bools:
-        return select_states(name, self._states, self.variables, self._labels, states)
+        if isinstance(self._states, SplitStates):
+            states = without_copies(self._states, name, states, is_choice=True)
+        labels = self._original_labels()
+        mask = select_states(name, original(self._states), self.variables, labels, states)
+        return mask[origin(self._states)]
+
+    def _cut(self, by_state: Any) -> Any:
+        """Without the states' copies."""
+        return by_state[: len(self.original_states)]
+
+    def _original_labels(self) -> dict[str, Bools]:
+        return {name: self._cut(mask) for name, mask in self._labels.items()}
+
+    def _names_of(self, mask: Bools) -> tuple[Hashable, ...]:
+        return tuple(self.states[s] for s in np.flatnonzero(self._cut(mask)).tolist())
+
+    def _as_data(self, mask: Bools) -> Any:
+        return as_data(original(self._states), self._cut(mask))
+
+    def _split_states(self, counts: Bools) -> None:
+        """Go from the user's states, on which all was checked, to those that the solvers see."""
+        self._moves, self._sights, self._states = split(
+            self._moves, self._sights, counts, self._states, self._observations
+        )
+        source = origin(self._states)
+        for name in ("_terminal", "_risky", "_available", "_first_sight", "reward"):
+            if vars(self)[name] is not None:
+                vars(self)[name] = vars(self)[name][source]
+        self._labels = {name: mask[source] for name, mask in self._labels.items()}
+        self.initial_belief = np.pad(
+            self.initial_belief, (0, len(source) - len(self.initial_belief))
+        )
 
     def _view(self, name: str) -> tuple[Any, ...]:
         """SciPy lets a matrix swap its read-only arrays for others. Then it is made anew."""
@@ -322,13 +380,19 @@ class POMDP(Revisable):
 
     def _checked_penalties(self, given: Mapping[str, Any]) -> dict[str, Table]:
         checks.instance("penalties", given, Mapping)
-        S, A, tables = self._states, self._actions, {}
+        tables, self._penalty_functions = {}, {}
         for name, table in given.items():
             checks.instance("the name of a penalty", name, str)
-            table = laid_out(f"the penalty {name!r}", table, {"[s, a]": (S, A), "[a]": (A,)})
-            table = np.broadcast_to(table, (len(S), len(A)))
-            tables[name] = finite_where(f"the penalty {name!r}", table, self._acts, 0)
+            what = f"penalties[{name!r}]" if is_function(table) else f"the penalty {name!r}"
+            if is_function(table):
+                if callable(table) and not {*cost_arguments(what, table)} <= {"state", "action"}:
+                    raise CpomdpError(f"{what} {ONLY_STATE_AND_ACTION}")
+                table = self._penalty_functions[name] = tabulated(what, table, self, 1)
+                if table.averaged_over:
+                    raise CpomdpError(f"{what} {ONLY_STATE_AND_ACTION}")
+            tables[name] = laid_out_costs(what, table, self, None)
         if any(map(is_labelled, given.values())):
+            given = {**given, **self._penalty_functions}
             self._by_name["penalties"] = FrozenDict({k: owned(k, own) for k, own in given.items()})
         return FrozenDict(tables)
 
@@ -364,7 +428,19 @@ class POMDP(Revisable):
     def _expected(self, table: Table) -> Table:
         S, A, Z = self.num_states, self.num_actions, self.num_observations
         table = finite_where("reward", table, self._acts, 0)
-        if table.ndim == 4:
+        if table.ndim > 2:
+            row = owners(self._moves.indptr)
+            cells: tuple[Ints, ...] = row % S, row // S, self._moves.indices
+            if table.ndim == 4:
+                rows = np.arange(len(row)) if self._by_transition else row - row % S + cells[2]
+                move, entry = gather(self._sights.indptr, rows)
+                row, cells = row[move], (*(own[move] for own in cells), self._sights.indices[entry])
+            self._reward_varies = varies(row, table[cells], A * S).reshape(A, S).T
+        if table.ndim == 4 and self._by_transition:
+            terms = self._sights.data[entry] * table[cells]
+            table = np.zeros((S, A, S))
+            np.add.at(table, cells[:3], terms)
+        elif table.ndim == 4:
             table = np.einsum("sato,ato->sat", table, self._sights.toarray().reshape(A, S, Z))
         if table.ndim == 3:
             table = np.einsum("sat,ast->sa", table, self._moves.toarray().reshape(A, S, S))

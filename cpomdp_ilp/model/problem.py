@@ -14,13 +14,21 @@ from numpy.typing import NDArray
 from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.frozen import read_only
 from cpomdp_ilp.errors import CpomdpError, CpomdpWarning, TooLargeError
-from cpomdp_ilp.model.constraints import FIT_TOLERANCE, ChanceConstraint, Constraint, kind_of
+from cpomdp_ilp.model.constraints import (
+    FIT_TOLERANCE,
+    ChanceConstraint,
+    Constraint,
+    PenaltyConstraint,
+    RunBudget,
+    kind_of,
+)
+from cpomdp_ilp.model.cost_functions import is_function, tabulated
 from cpomdp_ilp.model.labelled import by_position, is_labelled, owned
 from cpomdp_ilp.model.names import Names
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.resolved import Resolved, Risk, resolve
 from cpomdp_ilp.model.revisions import Revisable
-from cpomdp_ilp.model.selection import as_data
+from cpomdp_ilp.model.split_states import original
 from cpomdp_ilp.model.tables import Table, finite_where, laid_out, shaped
 
 MAX_CONSTRAINTS = 10_000
@@ -62,7 +70,7 @@ class Problem(Revisable):
                 f"the model holds only the states that {model.max_horizon} steps reach from its "
                 f"start; build it again with horizon={horizon}"
             )
-        self.constraints = _listed(constraints)
+        self.constraints = tuple(_with_table(own, model, horizon) for own in _listed(constraints))
         self._resolved = [resolve(constraint, model, horizon) for constraint in self.constraints]
 
         _warn_if_hazard_is_unused(model, self.constraints)
@@ -80,13 +88,14 @@ class Problem(Revisable):
         if step_reward is not None:
             layouts = {"[t, s, a]": (Names("step", horizon), S, A)}
             table = laid_out("step_reward", step_reward, layouts)
-            self._given.setdefault("step_reward", table)
+            self._given.setdefault("step_reward", table[:, : len(original(S))])
             self.step_reward = finite_where("step_reward", table, model._acts, 1)
             self._rewards = np.where(model._terminal[:, None], 0.0, self.step_reward)
         if terminal_reward is None:
-            self.terminal_reward, self._given["terminal_reward"] = model.terminal_reward, None
-        else:
+            terminal_reward, self._given["terminal_reward"] = model.terminal_reward, None
+        if terminal_reward is not None:
             self.terminal_reward = shaped("terminal_reward", terminal_reward, {"[s]": (S,)})
+            self._given.setdefault("terminal_reward", self.terminal_reward[: len(original(S))])
 
         final = np.zeros(1) if self.terminal_reward is None else self.terminal_reward
         lowest = min(self._rewards.min(), final.min())
@@ -131,7 +140,7 @@ class Problem(Revisable):
     def __getstate__(self) -> dict[str, Any]:
         """A predicate on states may not pickle, so the states that it chose go in its place."""
         constraints = [
-            dataclasses.replace(given, risky=as_data(self.model._states, limit.risky))
+            dataclasses.replace(given, risky=self.model._as_data(limit.risky))
             if isinstance(given, ChanceConstraint)
             and isinstance(limit, Risk)
             and callable(given.risky)
@@ -165,6 +174,17 @@ class Problem(Revisable):
             + "".join(f", {name} <= {bound:g}" for name, bound in limits)
             + ")"
         )
+
+
+def _with_table(given: Constraint, model: POMDP, horizon: int) -> Constraint:
+    """A function is called now, and not again for this model: what it reads may change later."""
+    if isinstance(given, PenaltyConstraint) and is_function(given.penalty):
+        table = tabulated("penalty", given.penalty, model, horizon)
+        return given if table is given.penalty else dataclasses.replace(given, penalty=table)
+    if isinstance(given, RunBudget) and is_function(given.cost):
+        table = tabulated("cost", given.cost, model, horizon)
+        return given if table is given.cost else dataclasses.replace(given, cost=table)
+    return given
 
 
 def _warn_if_hazard_is_unused(model: POMDP, constraints: tuple[Constraint, ...]) -> None:

@@ -24,6 +24,7 @@ from cpomdp_ilp.model.labelled import (
     spelling,
 )
 from cpomdp_ilp.model.names import Names
+from cpomdp_ilp.model.split_states import SplitStates, original
 
 # Both are relative to 1, a row's right sum. A row that passes is scaled, so no error is left to
 # grow with the horizon. The second is what rounding ten entries to two decimals can add up to.
@@ -63,6 +64,8 @@ def laid_out(
     name: str, given: Any, layouts: Layouts, may_omit: tuple[type, ...] = (Mapping,)
 ) -> Table:
     """`shaped`, with any floats. Each of the `layouts` has its own number of axes."""
+    if any(isinstance(axis, SplitStates) for axes in layouts.values() for axis in axes):
+        return _with_copies(name, given, layouts, may_omit)
     shapes = {text: tuple(map(len, axes)) for text, axes in layouts.items()}
     wanted = " or ".join(f"{text} = {shape}" for text, shape in shapes.items())
     if is_labelled(given):
@@ -82,6 +85,20 @@ def laid_out(
     if given.shape not in shapes.values():
         raise CpomdpError(f"{name} has shape {given.shape}; it must be {wanted}")
     return read_only(np.array(numbers(name, given.toarray() if is_sparse else given), order="C"))
+
+
+def _with_copies(name: str, given: Any, layouts: Layouts, may_omit: tuple[type, ...]) -> Table:
+    """`laid_out` for a table over the original states, or for an array over all of them."""
+    by_rank = {len(axes): axes for axes in reversed([*layouts.values()])}
+    axes = by_rank.get(given.ndim, ()) if isinstance(given, np.ndarray) else ()
+    for at, axis in enumerate(axes):
+        if isinstance(axis, SplitStates) and given.shape[at] == len(axis):
+            given = axis.without_copies(name, numbers(name, given), at)
+    originals = {text: tuple(map(original, axes)) for text, axes in layouts.items()}
+    table = laid_out(name, given, originals, may_omit)
+    for at, axis in enumerate(by_rank[table.ndim]):
+        table = table.take(axis.origin, at) if isinstance(axis, SplitStates) else table
+    return read_only(table)
 
 
 def item_tables(values: Any, weights: Any) -> tuple[Table, Table, Names]:

@@ -73,8 +73,8 @@ def test_parameters_whose_names_belie_their_order_give_a_warning(change):
 
 @pytest.mark.parametrize("name", ["successors", "observations", "is_risky", "is_available"])
 def test_a_wrong_signature_is_named(name):
-    with pytest.raises(ci.CpomdpError, match=rf"{name} must take \(.*and takes \(a, b, c\)"):
-        coin(**{name: lambda a, b, c: 0})
+    with pytest.raises(ci.CpomdpError, match=rf"{name} must take \(.*and takes \(a, b, c, d\)"):
+        coin(**{name: lambda a, b, c, d: 0})
 
 
 @pytest.mark.parametrize("name", ["is_risky", "is_terminal", "is_available"])

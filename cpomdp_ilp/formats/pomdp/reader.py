@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from cpomdp_ilp._util import checks
-from cpomdp_ilp._util.arrays import Floats2, gather, owners
+from cpomdp_ilp._util.arrays import Bools2, Floats2, gather, owners
 from cpomdp_ilp.errors import CpomdpError
 from cpomdp_ilp.formats.limits import check_size
 from cpomdp_ilp.formats.pomdp.parser import Statements
@@ -41,10 +41,11 @@ def parse_pomdp(text: str, source: str, *, normalise: bool = False) -> POMDP:
     def per_action(matrix: Any) -> list[Any]:
         return [matrix[first : first + size] for first in range(0, matrix.shape[0], size)]
 
+    reward, varied = _expected_rewards(said, moves, sights)
     model = POMDP(
         per_action(moves),
         sparse.eye_array(size) if sights is None else per_action(sights),
-        _expected_rewards(said, moves, sights),
+        reward,
         start.toarray()[0],
         said.discount,
         said.minimize,
@@ -58,7 +59,8 @@ def parse_pomdp(text: str, source: str, *, normalise: bool = False) -> POMDP:
     depends = said.table("R").depends_on
     by_observation = sights is not None and depends(3)
     over = {"transition": by_observation or depends(2), "observation": by_observation}
-    return with_coverage(model, Coverage(frozenset(name for name in over if over[name])))
+    averaged_over = frozenset(name for name in over if over[name])
+    return with_coverage(model, Coverage(averaged_over, varied=varied))
 
 
 def _where(said: Statements, position: int | None) -> str:
@@ -81,15 +83,15 @@ def _rows(said: Statements, letter: str, source: str, normalise: bool) -> Any:
     return matrix
 
 
-def _expected_rewards(said: Statements, moves: Any, sights: Any) -> Floats2:
-    """Σ T·O·R over s' and o, summing only over the axes that some entry tells apart."""
+def _expected_rewards(said: Statements, moves: Any, sights: Any) -> tuple[Floats2, Bools2 | None]:
+    """Σ T·O·R over s' and o, and where its R differ. It skips axes that R does not depend on."""
     table = said.table("R")
     num_actions, num_states = table.shape[:2]
     by_observation = sights is not None and table.depends_on(3)
     rest = [0] * (len(table.shape) - 3)
     if not (by_observation or table.depends_on(2)):
         action, state = np.divmod(np.arange(moves.shape[0]), num_states)
-        return table.values_at([action, state, 0, *rest]).reshape(num_actions, -1).T
+        return table.values_at([action, state, 0, *rest]).reshape(num_actions, -1).T, None
 
     row = owners(moves.indptr)
     landing = row - row % num_states + moves.indices
@@ -97,6 +99,7 @@ def _expected_rewards(said: Statements, moves: Any, sights: Any) -> Floats2:
     check_size("reward terms", terms[-1])
     cuts = np.searchsorted(terms, np.arange(_TERMS_PER_CHUNK, terms[-1], _TERMS_PER_CHUNK))
     total = np.zeros(moves.shape[0])
+    least, most = total + np.inf, total - np.inf
     for first, last in pairwise([0, *cuts, len(row)]):
         move, seen = np.arange(first, last), rest
         chance = moves.data[move]
@@ -108,7 +111,9 @@ def _expected_rewards(said: Statements, moves: Any, sights: Any) -> Floats2:
             landed = moves.indices[move].astype(np.int64)
             reward = table.values_at([*np.divmod(row[move], num_states), landed, *seen])
             np.add.at(total, row[move], chance * reward)
-    return total.reshape(num_actions, -1).T
+            np.minimum.at(least, row[move], reward)
+            np.maximum.at(most, row[move], reward)
+    return total.reshape(num_actions, -1).T, (least < most).reshape(num_actions, -1).T
 
 
 def _with_extras(model: POMDP, text: str) -> POMDP:

@@ -47,6 +47,12 @@ def write_model(model: POMDP, path: PathLike) -> None:
             "the .pomdp format has no hazard, penalties or terminal reward; to write the rest, "
             "write model.replace(hazard=None, penalties=None, terminal_reward=None)"
         )
+    if len(model.original_states) < model.num_states:
+        raise CpomdpError(
+            "the .pomdp format has no observations that depend on the previous state; to write "
+            "the states' copies as states, write POMDP(model.transition, model.observation, "
+            "model.reward, model.initial_belief, model.discount, model.minimize)"
+        )
     with replacing(path, binary=True) as file:
         lines = (line.encode() for line in _lines(model))
         if suffix == ".gz":

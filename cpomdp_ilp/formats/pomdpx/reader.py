@@ -8,12 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from cpomdp_ilp._util import checks
-from cpomdp_ilp._util.arrays import Floats, Ints, distinct, gather, owners
+from cpomdp_ilp._util.arrays import Bools, Floats, Ints, distinct, gather, owners
 from cpomdp_ilp.formats.limits import check_size
 from cpomdp_ilp.formats.pomdpx.parser import Factor, Factored
 from cpomdp_ilp.formats.pomdpx.xml import parse_xml
 from cpomdp_ilp.formats.rows import renormalise
-from cpomdp_ilp.model.coverage import Coverage
+from cpomdp_ilp.model.coverage import Coverage, varies
 from cpomdp_ilp.model.internals import with_coverage
 from cpomdp_ilp.model.pomdp import POMDP
 
@@ -37,7 +37,7 @@ def parse_pomdpx(text: str, source: str, *, normalise: bool = False) -> POMDP:
 
     _, chance, drawn = start.spread({}, 1)
     belief = np.bincount(_flat(file, file.before, drawn, len(chance)), chance, size)
-    moves, sights, rewards = [], [], []
+    moves, sights, rewards, varied = [], [], [], []
     for action in range(file.size(file.actions)):
         taken = _columns(file, file.actions, np.array([action]))
         taken = {name: np.broadcast_to(value, size) for name, value in taken.items()}
@@ -48,8 +48,9 @@ def parse_pomdpx(text: str, source: str, *, normalise: bool = False) -> POMDP:
         sight = _flat(file, sensed, drawn | {name: after[name][state] for name in seen}, len(state))
         sights.append((chance, (state, sight)))
         seeing = sparse.csr_array(sights[-1], (size, file.size(sensed)))
-        terms = (_expected(file, f, before | taken, moves[-1], seeing) for f in functions)
-        rewards.append(sum(terms, np.zeros(size)))
+        terms = [_expected(file, f, before | taken, moves[-1], seeing) for f in functions]
+        rewards.append(sum((mean for mean, _ in terms), np.zeros(size)))
+        varied.append(sum((differs for _, differs in terms), np.zeros(size)) > 0)
 
     names, first_sight = _labels(file, sensed), None
     known = _flat(file, seen, after, size)
@@ -76,9 +77,8 @@ def parse_pomdpx(text: str, source: str, *, normalise: bool = False) -> POMDP:
     )
     parents = {name for function in functions for name in function.parents}
     over = {"transition": file.after + file.observations, "observation": file.observations}
-    return with_coverage(
-        model, Coverage(frozenset(name for name in over if parents & set(over[name])))
-    )
+    averaged_over = frozenset(name for name in over if parents & set(over[name]))
+    return with_coverage(model, Coverage(averaged_over, varied=np.column_stack(varied)))
 
 
 class _Joint:
@@ -135,8 +135,10 @@ class _Joint:
             rows.data[gather(rows.indptr, used)[1]] = part.data
 
 
-def _expected(file: Factored, function: Factor, given: Columns, moves: Any, sights: Any) -> Floats:
-    """A reward function's expectation in each state, over the new values that it depends on."""
+def _expected(
+    file: Factored, function: Factor, given: Columns, moves: Any, sights: Any
+) -> tuple[Floats, Bools]:
+    """A reward function's expectation in each state, and whether its terms differ there."""
     size = moves.shape[0]
     state, chance = np.arange(size), np.ones(size)
     drawn: Columns = {}
@@ -153,7 +155,8 @@ def _expected(file: Factored, function: Factor, given: Columns, moves: Any, sigh
             drawn = _columns(file, file.observations, sights.indices[entry].astype(np.int64))
         drawn |= _columns(file, file.after, landed)
     columns = [drawn[name] if name in drawn else given[name][state] for name in function.parents]
-    return np.bincount(state, chance * function.cells.values_at(columns), size).astype(np.float64)
+    terms = np.broadcast_to(function.cells.values_at(columns), len(state))
+    return np.bincount(state, chance * terms, size).astype(np.float64), varies(state, terms, size)
 
 
 def _columns(file: Factored, names: list[str], flat: Ints) -> Columns:
