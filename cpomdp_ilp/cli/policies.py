@@ -123,6 +123,9 @@ def run(
     draw_seed: Annotated[
         int | None, Option(help="For the draw from a mixture. Without it, each run draws anew.")
     ] = None,
+    stop_at_terminal: Annotated[
+        bool, Option("--stop-at-terminal", help="End once only terminal states are possible.")
+    ] = False,
 ) -> None:
     """Print each action on a line, and read each observation from a line of standard input."""
     if replan and plans.policy:
@@ -131,11 +134,18 @@ def run(
         runner: ci.Runner | ci.Controller
         if replan:
             problem: Any = given.load(source)
-            runner = ci.Controller(problem, randomised=plans.randomised, **limits.settings())
+            runner = ci.Controller(
+                problem,
+                stop_at_terminal=stop_at_terminal,
+                randomised=plans.randomised,
+                **limits.settings(),
+            )
             _of_member(problem, None, member)
         else:
             runner = ci.Runner(
-                _of_member(*plans.load(source, given, limits), member), seed=draw_seed
+                _of_member(*plans.load(source, given, limits), member),
+                seed=draw_seed,
+                stop_at_terminal=stop_at_terminal,
             )
         _announce(runner, as_json)
         while not runner.done and (line := _read_line(runner.problem.model)):
@@ -190,7 +200,7 @@ def _announce(runner: ci.Runner | ci.Controller, as_json: bool) -> None:
     if runner.needs_observation:
         print("waiting for the initial observation", file=sys.stderr)
     elif as_json:
-        states, belief = runner.problem.model.states, runner.belief
+        states, belief = runner.problem.model.original_states, runner.belief
         possible = {str(states[s]): belief[s] for s in belief.nonzero()[0].tolist()}
         options.print_json(
             {"step": runner.step, "action": options.plain(runner.action), "belief": possible}

@@ -29,11 +29,13 @@ from cpomdp_ilp.model.internals import (
     constraints_of,
     graph_of,
     snapshot_of,
+    tables_of,
 )
 from cpomdp_ilp.model.policy import Policy
 from cpomdp_ilp.model.problem import Problem, at_step
 from cpomdp_ilp.model.resolved import Penalty, Risk, Spending
 from cpomdp_ilp.model.revisions import Kept
+from cpomdp_ilp.model.split_states import merged
 from cpomdp_ilp.model.tables import Table
 from cpomdp_ilp.model.team import Team
 from cpomdp_ilp.solving.cache import Cache
@@ -42,8 +44,8 @@ from cpomdp_ilp.solving.routes import follow_route
 from cpomdp_ilp.solving.settings import Settings
 from cpomdp_ilp.solving.supervise import execute
 
-_NO_LIMIT = 1e100  # A slack grows by 1 / discount at each step.
-_ROUGH_GAP = 1e3
+_NO_LIMIT = 1e100  # A slack grows by 1 / discount at each step. Capping it only lowers a budget.
+_ROUGH_GAP = 1e3  # Relative to the value. It takes the first plan that fits, and claims no more.
 
 
 class Controller(Fixed):
@@ -56,6 +58,7 @@ class Controller(Fixed):
         recede: Whether each solve looks a whole horizon ahead, and control goes on until a
             plan stops. Otherwise it looks to the end of the first period, and ends there. None is
             True unless the rewards, the constraints or the model are tied to the horizon.
+        stop_at_terminal: Whether control is `done` as soon as it is `at_terminal`.
         settings: Arguments of `solve`.
     """
 
@@ -65,7 +68,15 @@ class Controller(Fixed):
     _budget: Floats
     _slack: Floats
 
-    def __init__(self, problem: Problem, *, recede: bool | None = None, **settings: Any) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        recede: bool | None = None,
+        stop_at_terminal: bool = False,
+        **settings: Any,
+    ) -> None:
+        self._stops = checks.flag("stop_at_terminal", stop_at_terminal)
         _check_can_replan(problem, settings)
         self.problem, self._settings = problem, Settings.of(settings)
         self._graphs: tuple[ValueFunction, int] | None = None  # and the step that they began at
@@ -93,6 +104,11 @@ class Controller(Fixed):
         return self._runner.done
 
     @property
+    def at_terminal(self) -> bool:
+        """Whether the history leaves only terminal states possible."""
+        return self._runner.at_terminal
+
+    @property
     def needs_observation(self) -> bool:
         return self._runner.needs_observation
 
@@ -114,12 +130,17 @@ class Controller(Fixed):
         If the solve fails, or finds less than the plan in hand, that goes on, with a warning.
         If this raises, as it does when no plan fits at the start of a period, nothing changes.
         """
-        runner = Runner(self._runner.policy)
+        # A runner that is done refuses the observation.
+        runner = (
+            self._runner if self.done else Runner(self._runner.policy, stop_at_terminal=self._stops)
+        )
         acted = not runner.needs_observation
         runner.observe(observation)
         step, trouble = self.step + acted, ""
         elapsed = step % self.problem.horizon
-        if elapsed or not acted:
+        if self._stops and runner.at_terminal:
+            self._runner = runner
+        elif elapsed or not acted:
             trouble = self._replan(runner, step, elapsed, acted)
         elif self._recede:
             trouble = self._open_period(position_of(runner)[0], step)
@@ -147,9 +168,11 @@ class Controller(Fixed):
             # Only a proof, or a plan that may stop there, speaks for the steps past the period.
             whole = not (looks_further and rest.full_horizon)
             value = result.value if whole else evaluate(rest, found).value
+            # The allowance is the solve's own. It picks between two plans, and widens no budget.
             is_better = self._sign * (value - in_hand.value) >= -rounding_of(result)
             is_proved = result.status == Status.OPTIMAL
             # A plan that leans on the allowance for rounding is passed over, or that would add up.
+            # 1e-14 is relative to this history's budget, so 10,000 steps add at most 1e-10 of it.
             fits = (result.usage[: len(budget)] <= budget * (1 + 1e-14)).all()
             if fits and (is_better or (is_proved and not whole)):
                 policy = found
@@ -198,7 +221,7 @@ class Controller(Fixed):
         return -1 if self.problem.model.minimize else 1
 
     def _begin(self, policy: Policy, budget: Floats) -> None:
-        self._runner, self._budget = Runner(policy), budget
+        self._runner, self._budget = Runner(policy, stop_at_terminal=self._stops), budget
         self._slack = np.maximum(self._budget - evaluate(policy.problem, policy).usage, 0.0)
 
     def _solve(self, problem: Problem, step: int) -> Result:
@@ -225,6 +248,8 @@ class Controller(Fixed):
         problem = snapshot_of(self.problem)
         left = problem.horizon - elapsed
         horizon = problem.horizon if extend else left
+        states = tables_of(problem.model).states
+        mass = merged(states, belief.dense(belief.mass))
         within: list[Constraint] = []
         beyond: list[Constraint] = []
         for k, (given, limit) in enumerate(
@@ -237,19 +262,18 @@ class Controller(Fixed):
                 within.append(PenaltyConstraint(counted, budget[k]))
                 beyond.append(PenaltyConstraint(steps, budget[k] + share))
             elif isinstance(limit, Risk) and isinstance(given, ChanceConstraint):
-                failed = np.minimum(belief.failed[k] / np.maximum(belief.mass, 1e-300), 1.0)
+                failed = merged(states, belief.dense(belief.failed[k]))
+                failed = np.minimum(failed / np.where(mass > 0, mass, 1.0), 1.0)
                 risk = ChanceConstraint(
                     limit.risky,
                     budget[k],
-                    already_failed=belief.dense(failed * remember),
+                    already_failed=failed * remember,
                     hazard=given.hazard,
                 )
                 within.append(replace(risk, steps=max(min(limit.steps - elapsed, left), 0)))
                 beyond.append(replace(risk, bound=min(budget[k] + share, 1.0)))
         return problem.replace(
-            model=problem.model.replace(
-                initial_belief=belief.dense(belief.mass), initial_observation=None
-            ),
+            model=problem.model.replace(initial_belief=mass, initial_observation=None),
             horizon=horizon,
             constraints=within + beyond if horizon > left else within,
             full_horizon=problem.full_horizon,

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 
+from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.frozen import Fixed
 from cpomdp_ilp.errors import CpomdpError, ImpossibleObservationError
 from cpomdp_ilp.model.belief import Belief
@@ -15,6 +16,7 @@ from cpomdp_ilp.model.mixture import Mixture, as_mixture
 from cpomdp_ilp.model.policy import Policy
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.revisions import Kept
+from cpomdp_ilp.model.split_states import merged
 from cpomdp_ilp.model.tables import Table
 
 
@@ -31,12 +33,16 @@ class Runner(Fixed):
     Args:
         policy: Of a `Mixture`, one plan is drawn now, and `runner.policy` is that one.
         seed: For that draw. With None, each runner draws anew.
+        stop_at_terminal: Whether the run is `done` as soon as it is `at_terminal`.
     """
 
     _FIXED = ("policy", "problem")
     problem = Kept[Problem]()
 
-    def __init__(self, policy: Policy | Mixture, *, seed: int | None = None) -> None:
+    def __init__(
+        self, policy: Policy | Mixture, *, seed: int | None = None, stop_at_terminal: bool = False
+    ) -> None:
+        self._stops = checks.flag("stop_at_terminal", stop_at_terminal)
         if isinstance(policy, tuple | list):
             raise CpomdpError(
                 "each member of a team has a Runner of its own; pick one's plan (--member)"
@@ -58,8 +64,14 @@ class Runner(Fixed):
 
     @property
     def done(self) -> bool:
-        """Whether the plan has stopped or ended."""
-        return self._node == STOP
+        """Whether the plan has stopped or ended, or with `stop_at_terminal`, the task has."""
+        return self._node == STOP or (self._stops and self.at_terminal)
+
+    @property
+    def at_terminal(self) -> bool:
+        """Whether the history leaves only terminal states possible."""
+        terminal = tables_of(self.problem.model).terminal[self._belief.states]
+        return not self.needs_observation and bool(terminal.all())
 
     @property
     def needs_observation(self) -> bool:
@@ -75,8 +87,8 @@ class Runner(Fixed):
 
     @property
     def belief(self) -> Table:
-        """The probability of each state, given the history."""
-        return self._belief.dense(self._belief.mass)
+        """The probability of each of the model's `original_states`, given the history."""
+        return merged(tables_of(self.problem.model).states, self._belief.dense(self._belief.mass))
 
     @property
     def failure_probability(self) -> tuple[float, ...]:

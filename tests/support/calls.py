@@ -199,9 +199,12 @@ def good_calls():
         "MPKP.solve_fptas": (packing.solve_fptas, {"epsilon": 0.125, "memory_limit": 1.0}),
         "Policy.action": (policy.action, {"observations": ["hum", "rattle"]}),
         "Policy.to_text": (policy.to_text, view | {"max_lines": 2}),
-        "Runner": (ci.Runner, {"policy": mixture, "seed": 1}),
+        "Runner": (ci.Runner, {"policy": mixture, "seed": 1, "stop_at_terminal": True}),
         "Runner.observe": (lambda **k: ci.Runner(policy).observe(**k), {"observation": "rattle"}),
-        "Controller": (ci.Controller, {"problem": one, "recede": False, "time_limit": 64.0}),
+        "Controller": (
+            ci.Controller,
+            {"problem": one, "recede": False, "stop_at_terminal": True, "time_limit": 64.0},
+        ),
         "Controller.observe": (lambda **k: ci.Controller(one).observe(**k), {"observation": "hum"}),
         "compare": (
             ci.compare,
