@@ -32,13 +32,14 @@ def dynamics_of(problem: Problem, limits: Limits, masses: bool = False) -> Dynam
 class _Product:
     """The pairs of a state and a *tally* that can be reached, in the order of their first step.
 
-    A tally is a total times `period`, plus the step if costs vary by step.
+    A tally is the number of a total times `period`, plus the step if costs vary by step. Totals are
+    numbered as they are met, since they may be too large to multiply.
     """
 
     def __init__(self, base: Dynamics, spending: Spending, limits: Limits) -> None:
         self._base, self._spending, self._limits = base, spending, limits
         self._period, self._S = len(spending.cost), len(base.allowed)
-        self._tallies = np.zeros(1, np.int64)
+        self._tallies, self._totals = np.zeros((2, 1), np.int64)
         self._keys = distinct(base.roots.column)  # sorted: the tally's rank × S + the state
         fronts, size = [(self._keys, 0 * self._keys)], 0.0
         for _ in range(len(base.reached) - 1):
@@ -63,7 +64,8 @@ class _Product:
         self._limits.check_time()
         seeing, sight = gather(base.sights.start, rows)
         payoff = np.empty((len(base.payoff), len(state), *base.payoff.shape[2:]))
-        overspends = (tally // self._period <= limit)[:, None] & (after // self._period > limit)
+        is_over = self._totals > limit
+        overspends = ~is_over[tally // self._period, None] & is_over[after // self._period]
         for own, given in zip(payoff, base.payoff, strict=True):
             self._limits.check_time()
             own[:] = given[state]
@@ -86,7 +88,7 @@ class _Product:
     def _newly_reached(self, state: Ints, tally: Ints) -> tuple[Ints, Ints]:
         after, old, S = self._after(state, tally).ravel(), self._tallies, self._S
         self._tallies = distinct(old, after)
-        check_totals(len(distinct(self._tallies // self._period)))
+        check_totals(len(self._totals))
         self._keys = self._key(self._keys % S, old[self._keys // S])
         source, entry = gather(self._base.moves.start, self._rows(state))
         found = distinct(self._key(self._base.moves.column[entry], after[source]))
@@ -96,10 +98,14 @@ class _Product:
 
     def _after(self, state: Ints, tally: Ints) -> Ints:
         """[pair, a]. A layer that is no part of the belief spends nothing."""
-        base, (total, step) = self._base, np.divmod(tally, self._period)
+        base, (number, step) = self._base, np.divmod(tally, self._period)
         cost = self._spending.cost[step, base.model_state[state]] * base.in_belief[state, None]
-        total = np.minimum(total[:, None] + cost * base.allowed[state], self._spending.limit + 1)
-        return total * self._period + np.minimum(step + 1, self._period - 1)[:, None]
+        total = self._totals[number, None] + cost * base.allowed[state]
+        total = np.minimum(total, self._spending.limit + 1)
+        self._totals = np.append(self._totals, np.setdiff1d(total, self._totals))
+        order = np.argsort(self._totals, kind="stable")
+        number = order[np.searchsorted(self._totals, total, sorter=order)]
+        return number * self._period + np.minimum(step + 1, self._period - 1)[:, None]
 
     def _key(self, state: Ints, tally: Ints) -> Ints:
         """Negative for a tally that is not known."""

@@ -1,6 +1,5 @@
 """Constraints as checked against a model, and spelt out as arrays."""
 
-import math
 import warnings
 from typing import Any, NamedTuple
 
@@ -22,14 +21,10 @@ from cpomdp_ilp.model.coverage import is_reward_averaged
 from cpomdp_ilp.model.hazards import by_transition
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.tables import Table, shaped
+from cpomdp_ilp.model.whole_units import in_multiples, in_whole_units
 
 #: The most totals of a run budget that are told apart.
 MAX_TOTALS = 20_000
-# Costs are counted in whole units, so that a total does not depend on the order of its terms.
-# Eight decimal digits of the budget are whole units, and so are their thirds and other small parts.
-_DIGITS, _DIVISIBLE = 8, math.lcm(*range(1, 17))
-_MOST_UNITS = 1e14
-_ROUNDING = 1e-12
 
 
 class Risk(NamedTuple):
@@ -58,6 +53,7 @@ class Spending(NamedTuple):
 
     cost: NDArray[np.int64]  # [t, s, a], with one t where it does not vary
     limit: int
+    rounded_down: NDArray[np.int64] | None = None  # where a resolution has rounded `cost` up
 
     @property
     def every_history(self) -> bool:
@@ -110,23 +106,12 @@ def _risk(given: ChanceConstraint, model: POMDP, horizon: int) -> Risk:
 
 
 def _spending(given: RunBudget, table: Table, horizon: int) -> Spending:
-    with np.errstate(over="ignore"):
-        if given.resolution is not None:
-            limit = np.floor(given.budget / given.resolution * (1 + _ROUNDING))
-            units = np.maximum(np.ceil(table / given.resolution * (1 - _ROUNDING)), table > 0)
-        elif given.budget < 1e-300:
-            limit, units = 0.0, 1.0 * (table > given.budget / horizon)
-        else:
-            decade = 10.0 ** math.floor(math.log10(given.budget))
-            scale = 10.0 ** (_DIGITS - 1) * _DIVISIBLE
-            limit = np.round(given.budget / decade * scale * (1 + _ROUNDING))
-            units = np.round(table / decade * scale)
-    if limit > _MOST_UNITS:
-        raise CpomdpError("the resolution is too fine for this budget; leave it out, or raise it")
-    cost = np.minimum(units, limit + 1).astype(np.int64)
-    can_overrun = np.broadcast_to(cost.max(axis=(1, 2)), horizon).sum() > limit
-    return (
-        Spending(cost[:1] if (cost == cost[0]).all() else cost, int(limit))
-        if can_overrun
-        else Spending(0 * cost[:1], int(limit))
-    )
+    if given.resolution is None:
+        cost, limit = in_whole_units(table, given.budget, horizon)
+        below = cost
+    else:
+        cost, below, limit = in_multiples(table, given.budget, given.resolution)
+    if sum(np.broadcast_to(cost.max(axis=(1, 2)), horizon).tolist()) <= limit:
+        return Spending(0 * cost[:1], limit)
+    rounded_down = None if (below == cost).all() else below
+    return Spending(cost[:1] if (cost == cost[0]).all() else cost, limit, rounded_down)
