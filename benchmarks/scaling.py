@@ -15,7 +15,7 @@ from cpomdp_ilp.graph.fitting import Fit
 from cpomdp_ilp.graph.goal import Goal
 from cpomdp_ilp.graph.rounds import first_plan
 from cpomdp_ilp.graph.value_function import ValueFunction
-from cpomdp_ilp.tree.incumbent import Incumbent, Scale
+from cpomdp_ilp.tree.incumbent import Incumbent
 from tests.support.cases import cases
 from tests.support.long import long_problem
 
@@ -50,7 +50,7 @@ def _sweep(problem: ci.Problem, runs: int, threads: int = 1) -> tuple[float, flo
     """
     limits = Limits(np.inf, 4)
     values = ValueFunction(dynamics_of(problem, limits), 0, threads, limits)
-    goal = Goal(values, np.array(problem.bounds), Incumbent(1e-4, Scale(1, 1)), limits)
+    goal = Goal(values, np.array(problem.bounds), Incumbent(1e-4, 1.0), limits)
     first_plan(goal)
     seconds, price = [], goal.thrifty()
     for sweep in range(2 * _SWEEPS):
@@ -60,7 +60,7 @@ def _sweep(problem: ci.Problem, runs: int, threads: int = 1) -> tuple[float, flo
         if sweep == 2 * _SWEEPS - 1:
             tracemalloc.start()
         began = time.perf_counter()
-        values.sweep(weights, beliefs, 0.0, limits)
+        values.sweep(weights, beliefs, 0.0, 0.0, limits)
         seconds.append(time.perf_counter() - began)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

@@ -37,9 +37,11 @@ from cpomdp_ilp.solving.cache import Cache
 from cpomdp_ilp.solving.mip_route import solve_with
 from cpomdp_ilp.solving.parameters import BYTES_PER_VARIABLE
 from cpomdp_ilp.solving.result import Result
-from cpomdp_ilp.solving.routes import fails_at_once
+from cpomdp_ilp.solving.rounded_costs import between_roundings, has_rounded_costs
+from cpomdp_ilp.solving.routes import fails_at_once, follow_route
 from cpomdp_ilp.solving.run import Run
 from cpomdp_ilp.solving.settings import Settings
+from cpomdp_ilp.solving.subsolves import Subsolver
 from cpomdp_ilp.solving.supervise import execute
 from cpomdp_ilp.tree.histories import history_of, option_of
 from cpomdp_ilp.tree.pruned_tree import PrunedTree
@@ -227,21 +229,30 @@ class ILP(Fixed):
             )
         fixed = {"backend": backend, "formulation": self.formulation, "presolve": False}
 
+        allows_nothing = all(row.lower <= 0 <= row.upper for row in self._rows)
+
         def route(run: Run) -> None:
             run.stats.num_variables = self._run.stats.num_variables
             run.stats.is_estimate = self._run.stats.is_estimate
             run.stats.num_variables_left = self.num_variables
-            run.rows_allow_nothing = all(row.lower <= 0 <= row.upper for row in self._rows)
+            run.rows_allow_nothing = allows_nothing
             pruned = self._with_rows(run, run.limits)
             if self._rows:
                 run.with_rows = pruned.tree, pruned.task.capacity
             if not fails_at_once(run) and without_bans(pruned):
                 solve_with(run, pruned, backend, replace(self._encoding, program=self._program()))
 
+        def whole_route(run: Run) -> None:
+            if has_rounded_costs(run.problem):
+                run.rows_allow_nothing = allows_nothing
+                between_roundings(run, Subsolver(run, follow_route, execute), route)
+            else:
+                route(run)
+
         cache = Cache(
             self._run.dynamics, trees=self._run.cache.trees, masses=self._run.cache.masses
         )
-        return execute(self.problem, Settings.of(settings | fixed), route, cache)
+        return execute(self.problem, Settings.of(settings | fixed), whole_route, cache)
 
     def write(self, path: PathLike, map_path: PathLike | None = None) -> None:
         """Write an .lp or .mps file and, at `map_path`, a CSV of each variable's history."""

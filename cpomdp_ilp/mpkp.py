@@ -22,7 +22,7 @@ from cpomdp_ilp.relaxation.lagrangian import Relaxation, relax
 from cpomdp_ilp.relaxation.presolve import affordable
 from cpomdp_ilp.search.branch_and_bound import BranchAndBound
 from cpomdp_ilp.search.pareto_lists import ParetoLists
-from cpomdp_ilp.tree.incumbent import Incumbent, Scale
+from cpomdp_ilp.tree.incumbent import Incumbent
 from cpomdp_ilp.tree.restrict import Mapping, restrict
 from cpomdp_ilp.tree.task import Task
 from cpomdp_ilp.tree.tree import Tree
@@ -119,8 +119,10 @@ class MPKP(Fixed, Refreezing):
     def _prepared(self, memory_limit: float) -> tuple[Task, Relaxation, Mapping]:
         """A first plan, and the relaxation of the affordable part of the tree."""
         limits = Limits(gigabytes=checks.number("memory_limit", memory_limit, 1e-6))
+        # A hundredth of the allowance covers the rounding of a sum of non-negative weights.
         capacity = np.array([self.capacity * (1 + 0.99 * FIT_TOLERANCE)])
-        incumbent: Incumbent[Floats] = Incumbent(0.0, Scale(*[Scale.of(self.values).least] * 2))
+        least = float(self.values.min(where=self.values > 0, initial=np.inf))
+        incumbent: Incumbent[Floats] = Incumbent(0.0, least)
         task = Task(capacity, incumbent, limits, lambda counts: counts)
         whole, self._item = self._as_tree(self._above, self._node)
         restricted = restrict(whole, affordable(whole, capacity, limits))

@@ -32,6 +32,7 @@ def solve(
     log: bool = False,
     randomised: bool = False,
     executor: Executor | None = None,
+    absolute_gap: float = 0.0,
 ) -> Result:
     """Find the best deterministic plan that keeps every bound.
 
@@ -42,6 +43,8 @@ def solve(
             "gurobi", "scip", "pulp".
         formulation: "paper", "tight", or "compact", which merges equal histories.
         gap: Stop once |bound − value| ≤ gap × |value|.
+        absolute_gap: Also stop once |bound − value| ≤ absolute_gap, in the units of the value.
+            With `gap=0`, only this counts. That suits a value that is mostly a constant.
         epsilon: The accuracy of the FPTAS.
         time_limit: Seconds of wall-clock time for the whole call. With none, a solve that has no
             proof in reach ends once its gap has stopped closing.
@@ -71,6 +74,7 @@ def solve(
         log=log,
         randomised=randomised,
         executor=executor,
+        absolute_gap=absolute_gap,
     )
     return execute(problem, settings, follow_route)
 

@@ -8,6 +8,7 @@ from cpomdp_ilp.errors import TooLargeError
 
 DEFAULT_MEMORY_GB = 4.0
 _MOMENT = 0.4  # What is left to work in, however long the kernels take to load.
+_GRACE = 0.4
 
 
 class OutOfTime(Exception):
@@ -37,6 +38,10 @@ class Limits:
     def keep_back(self, seconds: float) -> None:
         """Stop early enough to leave `seconds` for wrapping up."""
         self.reserve = min(max(seconds, self.reserve), self.seconds / 2)
+
+    def with_grace(self) -> "Limits":
+        """The limits of the final check, which has the reserve and a moment more."""
+        return Limits(max(self.remaining + self.reserve, 0.0) + _GRACE, self.gigabytes)
 
     def check_time(self, ahead: float = 0.0) -> None:
         if self.remaining <= ahead:

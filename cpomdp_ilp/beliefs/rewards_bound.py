@@ -12,4 +12,6 @@ def rewards_bound(problem: Problem) -> float:
     final = np.zeros(1) if problem.terminal_reward is None else problem.terminal_reward
     steps = np.broadcast_to((sign * rewards_of(problem)).max(axis=(1, 2)), problem.horizon)
     best = np.maximum(np.append(steps, (sign * final).max()), 0)
-    return float(best @ problem.model.discount ** np.arange(len(best))) * (1 + 1e-12)
+    # A row of probabilities may sum to 1 + 1e-13, twice in each step, so the margin follows them.
+    margin = 1e-12 + 2e-13 * problem.horizon
+    return float(best @ problem.model.discount ** np.arange(len(best))) * (1 + margin)

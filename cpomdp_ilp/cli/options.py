@@ -33,6 +33,9 @@ ShowProgress = Annotated[
 @dataclass
 class LimitOptions:
     gap: Annotated[float, Option(help="The relative gap to prove.")] = 1e-4
+    absolute_gap: Annotated[
+        float, Option(help="A gap in the units of the value. Either gap ends the solve.")
+    ] = 0.0
     time_limit: Annotated[float | None, Option(help="Seconds for each solve.")] = None
     memory_limit: MemoryLimit = DEFAULT_MEMORY_GB
     threads: Annotated[int, Option(help="For a MIP solver, and for plan graphs.")] = 1

@@ -19,7 +19,7 @@ from cpomdp_ilp.relaxation.lagrangian import Relaxation, proved_bound, relax, un
 from cpomdp_ilp.search.branch_and_bound import BranchAndBound
 from cpomdp_ilp.search.branching import branching_option
 from cpomdp_ilp.search.whole_tree import WholeTree
-from cpomdp_ilp.tree.incumbent import Candidate, Incumbent, no_plan
+from cpomdp_ilp.tree.incumbent import Incumbent
 from cpomdp_ilp.tree.restrict import Mapping, restrict
 from cpomdp_ilp.tree.sweeps import best_choice, counts_of
 from cpomdp_ilp.tree.task import Task
@@ -95,9 +95,7 @@ class Fit:
         if self.relaxed is None or self.relaxed[0].bound <= incumbent.value or goal.mixes:
             return 0.0
         # Its bounds hold for this top alone, so the search has an incumbent of its own.
-        own: Incumbent[Floats] = Incumbent(incumbent.gap / 4, incumbent.scale)
-        if incumbent.candidates:
-            own.candidates.append(Candidate(incumbent.value, no_plan, ""))
+        own: Incumbent[Floats] = incumbent.challenger(1 / 4)
         task = Task(goal.capacity, own, goal.limits, lambda counts: counts)
         tree, mapping = self.relaxed[0].tree, self.relaxed[1]
         root = WholeTree(task, tree, np.ones(tree.num_options, bool), mapping, self.price)

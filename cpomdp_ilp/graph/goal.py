@@ -37,6 +37,12 @@ class Goal:
     mixes: bool = False
     past_prices: deque[Floats] = field(default_factory=lambda: deque(maxlen=parameters.PAST_PRICES))
 
+    @property
+    def typical_value(self) -> float:
+        """The incumbent's value or, where that says nothing, the dual bound."""
+        value = self.incumbent.value
+        return value if value and value > -np.inf else self.incumbent.bound
+
     def thrifty(self) -> Floats:
         return thrifty_weights(self.capacity)
 
@@ -46,7 +52,7 @@ class Goal:
             return weights
         size = -float(weights[1:] @ units_of(self.capacity)) or 1.0
         return np.append(
-            parameters.TIE_BREAK * size / (self.incumbent.scale.most or 1.0), weights[1:]
+            parameters.TIE_BREAK * size / (self.incumbent.largest_reward or 1.0), weights[1:]
         )
 
     def for_pool(self, weights: Floats) -> Floats:

@@ -17,7 +17,9 @@ from cpomdp_ilp.beliefs.dynamics import Rows
 from cpomdp_ilp.graph.belief_points import COUNT, FIRST, ROOM, TERMS, Points, lead_to
 from cpomdp_ilp.graph.vectors import add, argmax, assign
 
-#: The relative error that an edge may have in any entry of its belief.
+#: The relative error that an edge may have in any entry of its belief, however small the entry. The
+#: dual bound is raised by this for each step. The other tolerances here only steer the simplex
+#: method, on rows that are scaled to 1, and its result is then scaled until it fits.
 ROUNDING = 3e-14
 _SHORTLIST = 47
 

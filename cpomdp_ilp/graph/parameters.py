@@ -1,6 +1,8 @@
 """The method's tuning numbers. Work is counted, never timed, in units of about a nanosecond.
 
-Numbers that only a kernel reads stand in its own file, as they are compiled in.
+Numbers that only a kernel reads stand in its own file, as they are compiled in. None of these, and
+no threshold in sampling or in a backup, affects what is proved: they choose which nodes and points
+are made, and the payoffs of those are exact.
 """
 
 # Rounds. They start small, so that good plans come early, and grow, as large sweeps find more.
@@ -20,6 +22,7 @@ FEWEST_RUNS = 4
 NOVELTY = 0.15  # More runs are of no use once fewer of their beliefs than this are distinct.
 PRICE_JITTER = 0.05  # Every other sweep is off the price, so that the top has nodes to trade.
 LEAST_MASS = 1e-5  # Lighter entries cost time, and hardly ever change which node is best.
+RARE_REWARD = 1e3  # A reward of this many times the value makes lighter entries count.
 LEAST_GAIN = 0.3  # of the tolerance, over all steps. Smaller gains only crowd the pool.
 NODES_PER_RUN = 2  # What a cell keeps. A backup's time is in proportion to it.
 FEWEST_NODES = 16

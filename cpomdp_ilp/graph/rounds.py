@@ -24,7 +24,7 @@ WORK_UNIT = 100
 def first_plan(goal: Goal) -> None:
     """Offer the plan that uses least, as far as one sweep can tell."""
     if goal.values.num_sweeps == 0:
-        goal.values.sweep(goal.for_pool(goal.thrifty()), [], 0.0, goal.limits)
+        goal.values.sweep(goal.for_pool(goal.thrifty()), [], 0.0, 0.0, goal.limits)
     Fit.of(goal, {}, goal.thrifty(), np.inf, 0).search(0.0)
 
 
@@ -118,7 +118,8 @@ class Region:
         tolerance = weights[0] * goal.incumbent.tolerance / len(values.dynamics.reached)
         goal.past_prices.append(fit.price)
         before = values.num_backups
-        work += values.sweep(weights, beliefs, parameters.LEAST_GAIN * tolerance, goal.limits)
+        least_gain = parameters.LEAST_GAIN * tolerance
+        work += values.sweep(weights, beliefs, least_gain, goal.typical_value, goal.limits)
         change = min(parameters.EFFORT_GROWTH * effort / work, 2)
         if values.num_backups - before < parameters.NOVELTY * len(beliefs[0].step):
             change = min(change, 1)

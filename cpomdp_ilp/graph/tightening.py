@@ -35,7 +35,9 @@ def tighten(fit: Fit, pace: WorkBalance, bound: float, effort: float) -> tuple[f
         if bound <= incumbent.cutoff:
             return bound, work
         weights = goal.for_pool(upper.weights_in_force)
-        least_mass = parameters.LEAST_MASS_IN_TRIALS * values.is_continuous(weights)
+        least_mass = parameters.LEAST_MASS_IN_TRIALS * values.negligible(
+            weights, goal.typical_value
+        )
         frame, done = upper.frame(fit.top_tree.top, least_mass, limits)
         work += done + values.score(weights)
         trials = upper.tightened(frame, values.pool, capacity, effort, values.seed(), limits)

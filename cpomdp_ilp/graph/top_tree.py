@@ -10,7 +10,8 @@ from cpomdp_ilp.graph.pool import Nodes
 from cpomdp_ilp.graph.top import Top
 from cpomdp_ilp.tree.tree import Tree
 
-# A leaf ties with its own action, unrolled. It must lose, or no swap below could be made.
+# A leaf ties with its own action, unrolled. It must lose, or no swap below could be made. This
+# share of its own value only lowers what is offered, and the plan is evaluated again at the end.
 _HANDICAP = 1e-13
 
 

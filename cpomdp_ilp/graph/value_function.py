@@ -41,14 +41,22 @@ class ValueFunction:
         stakes = np.abs(dynamics.payoff[..., 0]).max(axis=(1, 2))
         stakes = np.maximum.accumulate(stakes[::-1])[::-1]
         weight = np.maximum(stakes / stakes[0], 1e-3) if stakes[0] else np.ones(len(stakes))
+        self._largest = float(stakes[0])
         self._reach = weight**parameters.REACH_POWER
 
     def seed(self) -> int:
         return int(self.random.integers(2**62))
 
-    def is_continuous(self, weights: Floats) -> bool:
-        """If not, a belief's lightest entry can bar a node: by its actions, or a budget of 0."""
-        return self._is_free and bool(np.isfinite(weights).all())
+    def negligible(self, weights: Floats, value: float) -> float:
+        """A factor from 0 to 1 on the mass under which a belief's entries may be ignored.
+
+        It is 0 where the lightest entry can bar a node, by its actions or by a budget of 0. It is
+        small where a good plan's `value` is far below one reward, and so comes from rare states.
+        """
+        if not (self._is_free and np.isfinite(weights).all()):
+            return 0.0
+        usual = parameters.RARE_REWARD * abs(value)
+        return usual / self._largest if 0 < usual < self._largest else 1.0
 
     def score(self, weights: Floats) -> float:
         """Score the pool under `weights`. Returns the work done."""
@@ -81,7 +89,7 @@ class ValueFunction:
         return [made, *visited], work + done
 
     def sweep(
-        self, weights: Floats, beliefs: list[Dated], least_gain: float, limits: Limits
+        self, weights: Floats, beliefs: list[Dated], least_gain: float, value: float, limits: Limits
     ) -> float:
         """Back up at `beliefs`, and at their cells' uniform beliefs. Returns the work done."""
         work = self.score(weights)
@@ -89,7 +97,7 @@ class ValueFunction:
         if everywhere := self.num_sweeps < 3 or self._upkeep >= self.blocks.size.sum():
             self._upkeep = 0.0
         samples = samples_of(self.blocks, beliefs, everywhere)
-        least_mass = parameters.LEAST_MASS * self.is_continuous(weights)
+        least_mass = parameters.LEAST_MASS * self.negligible(weights, value)
         aim = Aim(weights, least_mass, least_gain, self.num_sweeps + 1)
         while self.room > 1 and not limits.fits(self._bytes_kept() / parameters.POOL_MEMORY):
             self.room = self.room * 3 // 4

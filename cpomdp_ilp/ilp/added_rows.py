@@ -15,7 +15,8 @@ from cpomdp_ilp.model.constraints import FIT_TOLERANCE
 from cpomdp_ilp.model.problem import MAX_CONSTRAINTS
 from cpomdp_ilp.tree.tree import Tree
 
-# Terms of both signs cancel, so each that a plan takes may be off by this share of itself.
+# Terms of both signs cancel, so each that a plan takes may be off by this share of itself. A large
+# term that the plan does not take has no effect.
 _ROUNDING = 1e-14
 _COPIES = 5  # of the tree, in presolve and the search
 

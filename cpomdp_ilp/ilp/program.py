@@ -11,6 +11,7 @@ from cpomdp_ilp._util.arrays import Bools, Floats, owners
 # Solvers' tolerances are absolute, so the largest cost is scaled to this.
 _LARGEST_COST = 1e4
 _OUTLIER, _DETERRENT = 1e4, 100
+_OVERLOOKED, _DOUBT = 1e-7, 1e-5  # in those units
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,7 @@ class Program:
         return self.with_scaled_rows(np.where(self.fractional_rows(), size, 1.0))
 
     def is_satisfied_by(self, x: Floats, tolerance: float = 1e-9) -> bool:
+        """Whether `x` keeps each row to an absolute `tolerance`. Budgets are scaled to 1."""
         activity = self.matrix @ x
         rows = (self.row_lower - tolerance <= activity) & (activity <= self.row_upper + tolerance)
         return bool(rows.all() and (self.lower <= x).all() and (x <= self.upper).all())
@@ -109,13 +111,17 @@ def conditioned(program: Program, fix: bool = True) -> Program:
     return scaled.with_rows(np.eye(1, program.num_variables), -np.inf, upper[0])
 
 
-def doubted(bound: float, least_cost: float) -> float:
-    """A solver's bound on a scaled programme, less what its tolerances leave in doubt.
+def doubted(bound: float, program: Program) -> float:
+    """A solver's bound on a scaled programme, less what its absolute tolerances leave in doubt.
 
-    That is next to nothing, unless the largest cost dwarfs the bound.
+    A solver may overlook each gain that is tiny beside the largest cost, so all of those are taken
+    off. If the largest cost dwarfs both the bound and another cost, so is one more tolerance.
     """
-    is_dwarfed = _OUTLIER * max(abs(bound), least_cost) < _LARGEST_COST
-    return bound - 1e-9 * _LARGEST_COST * is_dwarfed
+    cost = program.cost
+    is_tiny = (cost < 0) & (cost > -_OVERLOOKED)
+    least = np.abs(cost).min(where=cost != 0, initial=np.inf)
+    is_dwarfed = _OUTLIER * max(abs(bound), least) < _LARGEST_COST
+    return bound + float(cost[is_tiny] @ program.upper[is_tiny]) - _DOUBT * is_dwarfed
 
 
 def with_scaled_cost(program: Program, typical: float = np.inf) -> tuple[Program, float]:

@@ -85,4 +85,6 @@ def approximate(
     if best < 0:
         return Approximation(-math.inf, counts, -math.inf)
     value = float(total_payoff(tree, counts)[0])
+    # The margin is relative to the distance from the worst plan, which is what cancels here. A huge
+    # cost thus widens the bound, and cannot make it invalid.
     return Approximation(value, counts, worst + (best + most) * unit * (1 + 1e-12))

@@ -62,7 +62,7 @@ class MipSolve:
     def _report(self, x: Floats | None = None, bound: float = -math.inf) -> None:
         if x is not None:
             self._offer(x)
-        bound = doubted(bound, self._scale * self._pruned.task.incumbent.scale.least)
+        bound = doubted(bound, self._program) if bound > -math.inf else bound
         self.bound = min(self.bound, max(-bound / self._scale, self._pruned.rest))
         self._solver.monitor.claim(self.bound, self.stage)
 

@@ -86,5 +86,7 @@ def typical_cost(incumbent: Incumbent[Any], tree: Tree) -> float:
     """The sum of the sizes of a good plan's rewards."""
     choice, copies, _ = best_choice(tree, np.eye(1, tree.payoff.shape[1])[0])
     reached = np.flatnonzero(copies)
-    sizes = [copies[reached] @ np.abs(tree.payoff[choice[reached], 0]), incumbent.scale.least]
-    return float(max(*sizes, abs(incumbent.value) if incumbent.candidates else 0.0)) or math.inf
+    sizes = np.abs(tree.payoff[:, 0])
+    known = abs(incumbent.value) if incumbent.candidates else 0.0
+    least = sizes.min(where=sizes > 0, initial=math.inf)
+    return max(float(copies[reached] @ sizes[choice[reached]]), known) or float(least)

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from cpomdp_ilp._util.arrays import Ints, gather, offsets, owners
+from cpomdp_ilp._util.limits import Limits
 from cpomdp_ilp.model.graph import STOP, UNSEEN, PlanGraph
 from cpomdp_ilp.model.problem import Problem, at_step
 from cpomdp_ilp.model.resolved import Penalty, Resolved, Risk, Spending
@@ -17,6 +18,7 @@ from cpomdp_ilp.model.tables import Table
 
 #: What a step costs besides its entries, in entries.
 STEP_EFFORT = 4000
+BYTES_PER_ENTRY = 60
 
 
 class Link(NamedTuple):
@@ -30,10 +32,10 @@ class Link(NamedTuple):
 
 
 def chain_of(
-    problem: Problem, graph: PlanGraph, limit: Resolved, effort: float
+    problem: Problem, graph: PlanGraph, limit: Resolved, effort: float, limits: Limits
 ) -> list[Link] | None:
-    """None if it has over `effort` entries."""
-    model, links = problem.model, []
+    """None if it has over `effort` entries, or would pass the limits."""
+    model, links, effort = problem.model, [], min(effort, limits.free_bytes / BYTES_PER_ENTRY)
     mass = model.initial_belief * (1 - limit.failed if isinstance(limit, Risk) else 1)
     state = np.flatnonzero(mass)
     moves = sparse.csr_array(mass[None, state])
@@ -51,7 +53,9 @@ def chain_of(
         )
         action = graph.action[node]
         row = action * model.num_states + state
-        if (effort := effort - STEP_EFFORT - _count(model._moves, row)) < 0:
+        if (
+            effort := effort - STEP_EFFORT - _count(model._moves, row)
+        ) < 0 or limits.remaining <= 0:
             return None
         source, entry = gather(model._moves.indptr, row)
         chance, landed = model._moves.data[entry], model._moves.indices[entry].astype(np.int64)

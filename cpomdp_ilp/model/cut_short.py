@@ -3,11 +3,10 @@
 Histories that may lead to such a place get nodes of their own, so that no others stop with them.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from cpomdp_ilp._util.arrays import Ints, find, gather, offsets
+from cpomdp_ilp._util.limits import Limits
 from cpomdp_ilp.model.chain import chain_of
 from cpomdp_ilp.model.graph import STOP, PlanGraph
 from cpomdp_ilp.model.histories import Listing
@@ -18,16 +17,14 @@ _EFFORT = 8e6  # in entries. The final check has more, so that it covers what is
 _SHARED = -2
 
 
-def cut_short(
-    problem: Problem, graph: PlanGraph, k: int, check_time: Callable[[], None]
-) -> PlanGraph | None:
+def cut_short(problem: Problem, graph: PlanGraph, k: int, limits: Limits) -> PlanGraph | None:
     """For constraint `k`. None if the plan is too large. Children precede their parents."""
     limit, bound = problem._resolved[k], problem.bounds[k]
-    if (links := chain_of(problem, graph, limit, _EFFORT)) is None:
+    if (links := chain_of(problem, graph, limit, _EFFORT, limits)) is None:
         return None
-    listing, copies = Listing(links, isinstance(limit, Penalty), _EFFORT), _Copies(graph)
+    listing, copies = Listing(links, isinstance(limit, Penalty), _EFFORT, limits), _Copies(graph)
     for usage, _, ceiling in listing.steps():
-        check_time()
+        limits.check_time()
         now = listing.now
         doubtful = np.flatnonzero((usage <= bound) & (ceiling > bound))
         doubtful = doubtful[np.argsort(-now.reach[doubtful], kind="stable")]

@@ -1,40 +1,92 @@
 """What a plan, a mixture of plans or a team's plans earn and use."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from cpomdp_ilp._util.limits import Limits
+from cpomdp_ilp.model.constraints import FIT_TOLERANCE
 from cpomdp_ilp.model.forward import expectation
 from cpomdp_ilp.model.graph import PlanGraph
 from cpomdp_ilp.model.mixture import Mixture, Plan
 from cpomdp_ilp.model.policy import graph_for
-from cpomdp_ilp.model.problem import Problem
-from cpomdp_ilp.model.team import Team, plans_for
-from cpomdp_ilp.model.worst_history import QUICK, THOROUGH, WorstHistory, worst_history
+from cpomdp_ilp.model.problem import Problem, within
+from cpomdp_ilp.model.resolved import Penalty
+from cpomdp_ilp.model.team import Team, members_of, plans_for
+from cpomdp_ilp.model.worst_history import (
+    GLANCE,
+    QUICK,
+    THOROUGH,
+    UNLIKELY,
+    WorstHistory,
+    most_usage,
+    worst_history,
+)
+
+_LIKELY = 1e-3
 
 
 class PlanFigures:
-    """Of one deterministic plan. Under a constraint for every history, its usage is its worst."""
+    """Of one deterministic plan. Under a constraint for every history, its usage is its worst.
 
-    def __init__(self, problem: Problem, graph: PlanGraph) -> None:
-        self._problem, self.graph = problem._as_it_is(), graph
-        self.value, self._expected, stops, self.size = expectation(problem, graph)
-        self.is_whole = not (stops and problem.full_horizon)
+    That usage is only an upper bound where the `limits` cut the listing short. It is also one,
+    on the right side of the constraint's own bound, until the figures are `refined`.
+    """
+
+    def __init__(
+        self, problem: Problem, graph: PlanGraph, limits: Limits | None = None, refine: bool = True
+    ) -> None:
+        self._problem, self.graph, limits = problem._as_it_is(), graph, limits or Limits()
+        self.value, self._expected, self.early_stop, self.size = expectation(problem, graph)
         self._worst: dict[int, WorstHistory] = {}
+        self._gigabytes, self._is_refined = limits.gigabytes, False
+        self._guarded = [k for k, limit in enumerate(problem._resolved) if limit.every_history]
         self.usage = self._expected.copy()
-        for k, limit in enumerate(problem._resolved):
-            if limit.every_history:
-                self.usage[k] = max(self.usage[k], self.worst(k, THOROUGH).upper_bound)
+        for k in self._guarded:
+            self.usage[k], bound = most_usage(problem, k), problem.bounds[k]
+            if self.usage[k] > bound and (limits.seconds < math.inf or not refine):
+                self._list(k, THOROUGH, limits, threshold=bound * (1 + FIT_TOLERANCE))
+        if refine:
+            self.refine(limits)
 
-    def worst(self, k: int, effort: float) -> WorstHistory:
-        if k not in self._worst:
-            expected = float(self._expected[k])
-            self._worst[k] = worst_history(self._problem, self.graph, k, expected, effort)
-        return self._worst[k]
+    @property
+    def is_whole(self) -> bool:
+        """Whether it acts wherever it must."""
+        return self.early_stop is None
+
+    def refine(self, limits: Limits) -> None:
+        """Find the worst histories themselves, as far as the limits allow."""
+        for k in () if self._is_refined else self._guarded:
+            can_bind = most_usage(self._problem, k) > self._problem.bounds[k]
+            found = self._list(k, THOROUGH if can_bind else GLANCE, limits)
+            if found.is_exact or (can_bind and limits.seconds == math.inf):
+                self._worst[k] = found
+        self._is_refined = True
+
+    def worst(self, k: int, effort: float, least_probability: float = 0.0) -> WorstHistory:
+        """No clock decides it."""
+        if k in self._worst and not least_probability:
+            return self._worst[k]
+        given = self._problem, self.graph, k, float(self._expected[k]), effort
+        limits = Limits(gigabytes=self._gigabytes)
+        found = worst_history(*given, limits, least_probability=least_probability)
+        if k in self._guarded and not found.is_exact:
+            return replace(
+                found, upper_bound=max(min(found.upper_bound, self.usage[k]), found.usage)
+            )
+        return found
+
+    def _list(
+        self, k: int, effort: float, limits: Limits, threshold: float | None = None
+    ) -> WorstHistory:
+        given = self._problem, self.graph, k, float(self._expected[k]), effort, limits
+        found = worst_history(*given, threshold=threshold)
+        self.usage[k] = max(self._expected[k], min(self.usage[k], found.upper_bound))
+        return found
 
 
 @dataclass
@@ -43,15 +95,17 @@ class _Sources:
 
     num_constraints: int = 0
     plans: dict[PlanFigures, tuple[int | None, int | None]] = field(default_factory=dict)
+    risks: tuple[int, ...] = ()  # the constraints whose usage is a probability
+    reason: str = ""
 
     @cached_property
     def worst(self) -> tuple[WorstHistory, ...]:
-        return tuple(map(self._worst_of, range(self.num_constraints)))
+        return tuple(map(self.worst_of, range(self.num_constraints)))
 
-    def _worst_of(self, k: int) -> WorstHistory:
+    def worst_of(self, k: int, least_probability: float = 0.0) -> WorstHistory:
         effort = QUICK / (self.num_constraints * len(self.plans))
         found = [
-            replace(figures.worst(k, effort), member=member, plan=plan)
+            replace(figures.worst(k, effort, least_probability), member=member, plan=plan)
             for figures, (member, plan) in self.plans.items()
         ]
         most = max(worst.upper_bound for worst in found)
@@ -67,8 +121,9 @@ class Evaluation(_Traceable):
     """What a policy earns and uses.
 
     `fits` says whether it keeps every bound and, where the problem asks for a full horizon,
-    acts at every history that can occur. Under `scope="every_history"`, the usage is the worst
-    history's, or a bound on that if histories are too many to list.
+    acts until the horizon or a terminal state. If not, `reason` says why. Under
+    `scope="every_history"`, the usage is the worst history's, or a bound on that if histories are
+    too many to list.
     """
 
     value: float
@@ -79,6 +134,15 @@ class Evaluation(_Traceable):
     def worst(self) -> tuple[WorstHistory, ...]:
         """For each constraint, the history at which the plan is hardest on it."""
         return getattr(self, "_sources", _Sources()).worst
+
+    @property
+    def reason(self) -> str:
+        """Why the policy does not fit, in words. It is empty if the policy fits."""
+        return getattr(self, "_sources", _Sources()).reason
+
+    def __repr__(self) -> str:
+        reason = f", reason={self.reason!r}" if self.reason else ""
+        return f"Evaluation(value={self.value!r}, usage={self.usage!r}, fits={self.fits}{reason})"
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _traced, (self.value, self.usage, self.fits, getattr(self, "_sources", _Sources()))
@@ -94,7 +158,10 @@ def evaluate(problem: Problem | Team, policy: Plan | Sequence[Plan]) -> Evaluati
 
 
 def evaluate_with_size(
-    problem: Problem | Team, policy: Any, known: Iterable[PlanFigures] = ()
+    problem: Problem | Team,
+    policy: Any,
+    known: Iterable[PlanFigures] = (),
+    limits: Limits | None = None,
 ) -> tuple[Evaluation, float]:
     """Also the value that the rewards' sizes would give, which says how much may have cancelled.
 
@@ -114,8 +181,9 @@ def evaluate_with_size(
             if weight > 0:
                 key = id(member), id(graph)
                 figures = found[key] = (
-                    found.get(key) or given.get(id(graph)) or PlanFigures(member, graph)
+                    found.get(key) or given.get(id(graph)) or PlanFigures(member, graph, limits)
                 )
+                figures.refine(limits or Limits())
                 is_drawn = len(mixture) > 1 or isinstance(policy, Mixture)
                 sources.plans.setdefault(figures, (i if is_team else None, j if is_drawn else None))
                 terms.append((weight * (1 + len(others)), figures))
@@ -125,8 +193,40 @@ def evaluate_with_size(
     for k, limit in enumerate(pairs[0][0]._resolved):
         if limit.every_history:  # The draw is part of the history.
             usage[k] = float(table[:, 2 + k].max())
-    fits = problem.fits(usage) and all(own.is_whole for _, own in terms)
-    return _traced(value, tuple(usage), fits, sources), size
+    kinds = enumerate(pairs[0][0]._resolved)
+    sources.risks = tuple(k for k, limit in kinds if not isinstance(limit, Penalty))
+    sources.reason = "; ".join(_reasons(problem, usage, sources))
+    return _traced(value, tuple(usage), not sources.reason, sources), size
+
+
+def worst_likely_history(evaluation: Evaluation, k: int) -> WorstHistory | None:
+    """For a risk whose worst history is very unlikely, the worst of those that are not."""
+    sources: _Sources = getattr(evaluation, "_sources", _Sources())
+    if k in sources.risks and sources.worst[k].probability < UNLIKELY:
+        return sources.worst_of(k, _LIKELY)
+    return None
+
+
+def _reasons(problem: Problem | Team, usage: list[float], sources: _Sources) -> Iterator[str]:
+    limits = members_of(problem)[0]._resolved
+    for k, (name, bound) in enumerate(zip(problem.constraint_names, problem.bounds, strict=True)):
+        if not within([usage[k]], [bound]):
+            verb = "may reach" if limits[k].every_history and not _is_listed(sources, k) else "is"
+            where = " in the worst history" * limits[k].every_history
+            yield f"{name} {verb} {usage[k]:.10g}{where}, which is over its bound of {bound:.10g}"
+    for figures, (member, _) in sources.plans.items():
+        if figures.early_stop:
+            whose = "the policy" if member is None else f"member {member}"
+            yield (
+                f"{whose} stops at step {figures.early_stop[0]} in the state "
+                f"{figures.early_stop[1]!r}, which is not terminal, and the problem has a full "
+                "horizon; let it act there, or use full_horizon=False"
+            )
+            return
+
+
+def _is_listed(sources: _Sources, k: int) -> bool:
+    return all(k in own._worst and own._worst[k].is_exact for own in sources.plans)
 
 
 def _traced(value: float, usage: tuple[float, ...], fits: bool, sources: _Sources) -> Evaluation:

@@ -4,6 +4,7 @@ Every result is checked here, so this shares no arithmetic with the builder. It 
 joint distribution of plan node and state forward, and counts failure as it lands.
 """
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,7 +26,7 @@ _ALL = -1
 class Expectation(NamedTuple):
     value: float
     usage: Table
-    stops: bool  # whether the plan stops at a history that can occur
+    early_stop: tuple[int, Hashable] | None  # a step and a state at which it stops, and must not
     size: float  # the value that the rewards' sizes would give, which says how much may cancel
 
 
@@ -82,10 +83,15 @@ def expectation(problem: Problem, graph: PlanGraph) -> Expectation:
     seen = np.full(len(state), UNSEEN) if model._first_sight is None else model._first_sight[state]
     node = graph.follow(np.zeros_like(state), seen)
 
-    stops = False
+    early_stop = None
     for step in range(problem.horizon):
         going = (node != STOP) & (mass > 0)
-        stops = stops or bool(mass[~going].any())
+        if problem.full_horizon and (stopped := (node == STOP) & (mass > 0) & (layer == 0)).any():
+            # A run that has ended needs no more actions, and is paid as if it had taken them.
+            has_ended = stopped & model._terminal[state]
+            if early_stop is None and len(others := state[stopped & ~has_ended]):
+                early_stop = step, model.states[others[0]]
+            earned.append(_final(problem, mass[has_ended], state[has_ended]))
         node, layer, state, mass = node[going], layer[going], state[going], mass[going]
         if len(node) == 0:
             break
@@ -122,11 +128,15 @@ def expectation(problem: Problem, graph: PlanGraph) -> Expectation:
         if not last:
             node, layer, state, mass = _observe(problem, graph, node, layer, state, mass)
 
-    if problem.terminal_reward is not None:
-        final = (mass * problem.terminal_reward[state])[layer == 0]
-        earned.append(_sums(model.discount**problem.horizon * final))
+    earned.append(_final(problem, mass[layer == 0], state[layer == 0]))
     value, size = (sum((step[k] for step in earned), 0.0) for k in (0, 1))
-    return Expectation(value, usage, stops, size)
+    return Expectation(value, usage, early_stop, size)
+
+
+def _final(problem: Problem, mass: Table, state: Ints) -> tuple[float, float]:
+    if problem.terminal_reward is None:
+        return 0.0, 0.0
+    return _sums(problem.model.discount**problem.horizon * (mass * problem.terminal_reward[state]))
 
 
 def _sums(terms: Table) -> tuple[float, float]:

@@ -7,10 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from cpomdp_ilp._util.arrays import Ints, gather, owners
-from cpomdp_ilp.model.chain import STEP_EFFORT, Link, most_in_rows
+from cpomdp_ilp._util.limits import Limits
+from cpomdp_ilp.model.chain import BYTES_PER_ENTRY, STEP_EFFORT, Link, most_in_rows
 from cpomdp_ilp.model.tables import Table
 
 _LISTING_SHARE = 0.25  # An entry of a history takes four times as long as one of the chain.
+_ENTRIES_A_SECOND = 1.5e6
 
 
 class Histories(NamedTuple):
@@ -21,7 +23,11 @@ class Histories(NamedTuple):
     seen: Ints
 
     def kinds(self, chosen: Ints, by_spending: bool = False) -> Any:
-        """A 64-bit hash of each belief, to thirteen digits."""
+        """A 64-bit hash of each belief, to thirteen digits of each entry.
+
+        Taking such beliefs as one moves a usage by 6e-14 of itself in a step, and by less than the
+        allowance of 1e-9 over the longest horizon.
+        """
         belief = self.belief[chosen]
         key = _hashed(self.spent[chosen] * by_spending, np.full(len(chosen), belief.shape[1]))
         np.add.at(key, owners(belief.indptr), _hashed(belief.data, belief.indices))
@@ -36,8 +42,9 @@ class Listing:
         effort: In entries of the chain.
     """
 
-    def __init__(self, links: list[Link], adds_up: bool, effort: float) -> None:
-        self._links, self._adds_up, self._effort = links, adds_up, effort * _LISTING_SHARE
+    def __init__(self, links: list[Link], adds_up: bool, effort: float, limits: Limits) -> None:
+        self._links, self._adds_up, self._limits = links, adds_up, limits
+        self._effort = _LISTING_SHARE * min(effort, limits.free_bytes / BYTES_PER_ENTRY)
         start = sparse.csr_array(np.ones((1, 1)))
         self.now, self._step = Histories(start, *np.zeros((2, 1)), *np.zeros((2, 1), int)), 0
 
@@ -66,10 +73,11 @@ class Listing:
 
     def affordable(self, chosen: Ints) -> int:
         """How many of `chosen`, from the first on, this step's share of the effort can follow."""
-        if len(chosen) == 0:
+        if len(chosen) == 0 or self._limits.remaining <= 0:
             return 0
         costs = np.cumsum(_costs(self.now.belief[chosen], self._links[self._step + 1]))
-        share = self._effort / (len(self._links) - 1 - self._step)
+        effort = min(self._effort, self._limits.remaining * _ENTRIES_A_SECOND)
+        share = effort / (len(self._links) - 1 - self._step)
         return max(1, int(np.searchsorted(costs, share, "right")))
 
     def keep(self, chosen: Ints) -> None:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cpomdp_ilp._util.arrays import Ints
+from cpomdp_ilp._util.limits import Limits
 from cpomdp_ilp._util.text import printable
 from cpomdp_ilp.model.belief import Belief
 from cpomdp_ilp.model.chain import chain_of
@@ -19,7 +20,12 @@ from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.resolved import Penalty, Risk
 
 #: In entries: for all constraints of a summary, and for each that must hold for every history.
-QUICK, THOROUGH = 8e6, 4e7
+#: If no plan can break its bound, it gets only a glance.
+QUICK, THOROUGH, GLANCE = 8e6, 4e7, 4e5
+#: A history less likely than this says little by itself.
+UNLIKELY = 1e-6
+# Usages count as equal within this share of the worst so far. It applies once, and not in each
+# step.
 _TIE = 1e-12
 _SHOWN = 8  # observations
 
@@ -54,7 +60,8 @@ class WorstHistory:
         seen = [printable(observation) for observation in self.history]
         if len(seen) > _SHOWN:
             seen[_SHOWN - 2 : -1] = [f"({len(seen) - _SHOWN + 1} more)"]
-        where = f"after {', '.join(seen)} (p={self.probability:.3g})" if seen else "at the start"
+        chance = f"p={self.probability:.3g}" if self.probability >= UNLIKELY else f"p<{UNLIKELY:g}"
+        where = f"after {', '.join(seen)} ({chance})" if seen else "at the start"
         for word, number in (("plan", self.plan), ("member", self.member)):
             where += "" if number is None else f" of {word} {number}"
         rest = f", the worst found; none passes {self.upper_bound:.6g}"
@@ -62,35 +69,62 @@ class WorstHistory:
 
 
 def worst_history(
-    problem: Problem, graph: PlanGraph, k: int, expected: float, effort: float
+    problem: Problem,
+    graph: PlanGraph,
+    k: int,
+    expected: float,
+    effort: float,
+    limits: Limits,
+    *,
+    threshold: float | None = None,
+    least_probability: float = 0.0,
 ) -> WorstHistory:
-    """For constraint `k`, of which the plan uses `expected` overall."""
+    """For constraint `k`, of which the plan uses `expected` overall.
+
+    Args:
+        threshold: Find out only whether some history passes this, which is often far quicker.
+        least_probability: Pass over the histories that are less likely than this.
+    """
     limit = problem._resolved[k]
-    links = chain_of(problem, graph, limit, effort)
+    links = chain_of(problem, graph, limit, effort, limits)
     if links is None:
         return _unlisted(problem, k, expected)
-    listing = Listing(links, isinstance(limit, Penalty), effort)
+    listing = Listing(links, isinstance(limit, Penalty), effort, limits)
     worst, left_out, found = 0.0, 0.0, list[int]()
     trail: list[tuple[Ints, Ints]] = []
     for usage, outlook, ceiling in listing.steps():
         now = listing.now
+        if least_probability:
+            usage, ceiling = np.where(now.reach >= np.log(least_probability), (usage, ceiling), 0.0)
         if usage.max() > worst * (1 + _TIE) or not trail:
             likeliest = np.where(usage >= usage.max() * (1 - _TIE), now.reach, -np.inf).argmax()
             found = _path([*trail, (now.parent, now.seen)], int(likeliest))
         worst = max(worst, float(usage.max()))
         if listing.is_at_the_end:
             break
-        hopeful = np.flatnonzero(ceiling > worst * (1 + _TIE))
+        bar = worst if threshold is None else threshold if worst <= threshold else np.inf
+        is_hopeful = ceiling > bar * (1 + _TIE * (threshold is None))
+        hopeful = np.flatnonzero(is_hopeful)
         hopeful = hopeful[np.lexsort((-now.reach[hopeful], -outlook[hopeful]))]
         hopeful = hopeful[np.sort(np.unique(now.kinds(hopeful), return_index=True)[1])]
         count = listing.affordable(hopeful)
-        left_out = max(left_out, float(ceiling[hopeful[count:]].max(initial=0)))
+        skipped = np.append(ceiling[hopeful[count:]], ceiling[~is_hopeful])
+        left_out = max(left_out, float(skipped.max(initial=0)))
         listing.keep(hopeful[:count])
         trail.append((listing.now.parent, listing.now.seen))
     model = problem.model
     history = tuple(model.observations[o] for o in found[model._first_sight is None :])
     most = left_out if left_out > worst * (1 + _TIE) else worst
     return WorstHistory(worst, history, _probability(problem, graph, found), most)
+
+
+def most_usage(problem: Problem, k: int) -> float:
+    """No history of any plan uses more of constraint `k` than this."""
+    limit = problem._resolved[k]
+    if not isinstance(limit, Penalty):
+        return 1.0
+    steps = np.broadcast_to(limit.table.max(axis=(1, 2)), problem.horizon)
+    return float(steps @ problem.model.discount ** np.arange(problem.horizon))
 
 
 def _path(trail: list[tuple[Ints, Ints]], history: int) -> list[int]:
@@ -112,11 +146,9 @@ def _probability(problem: Problem, graph: PlanGraph, path: list[int]) -> float:
 
 
 def _unlisted(problem: Problem, k: int, expected: float) -> WorstHistory:
-    limit, model, most = problem._resolved[k], problem.model, 1.0
-    if isinstance(limit, Penalty):
-        steps = np.broadcast_to(limit.table.max(axis=(1, 2)), problem.horizon)
-        most = float(steps @ model.discount ** np.arange(problem.horizon))
-    elif isinstance(limit, Risk):
-        failed = float(model.initial_belief @ limit.failed)
+    limit = problem._resolved[k]
+    if isinstance(limit, Risk):
+        failed = float(problem.model.initial_belief @ limit.failed)
         expected = max(expected - failed, 0.0) / (1 - failed or 1.0)
-    return WorstHistory(expected, (), 1.0, max(most, expected) if expected else 0.0)
+    most = max(most_usage(problem, k), expected)
+    return WorstHistory(expected, (), 1.0, most if expected else 0.0)

@@ -72,7 +72,8 @@ def _filled(
         np.empty(options, np.int64),
         np.full(3, -np.inf),
     )
-    # Swaps aim a little short, so that rounding in their running total cannot overshoot.
+    # Swaps aim short by a share of each capacity, as their running total drifts. The plan's total
+    # is then summed anew, so more drift than that can only lose this plan.
     _fill(tree, capacity, capacity * (1 - 1e-11), weights, choice, work)
     total = total_payoff(tree, work.counts)
     return float(total[0]) if (total[1:] <= capacity).all() else -np.inf, work.counts, work.single
@@ -161,7 +162,8 @@ def _list_swaps(
                     loss = 0.0
                     for column in range(len(weights)):
                         loss -= weights[column] * work.change[column]
-                    # Among swaps that lose nothing but rounding, the largest go first.
+                    # Among swaps that lose nothing but rounding, the largest go first. This
+                    # share of the value only orders the swaps.
                     work.key[size] = (max(loss, 0.0) + 1e-14 * abs(work.total[0])) / benefit
                     work.node[size], work.option[size] = node, option
                     size += 1

@@ -16,7 +16,9 @@ from cpomdp_ilp.relaxation.master_lp import solve_master
 from cpomdp_ilp.tree.sweeps import best_choice, choose, follow
 from cpomdp_ilp.tree.tree import Tree
 
-# λ·C and λ·r cancel, so a bound is raised by this share of λ·C to cover their rounding.
+# λ·C and λ·r cancel, so a bound is raised by this share of λ·C. Any further error in λ·r, a sum of
+# non-negative terms, acts as a change of C by at most 1.1e-12 of itself at the longest horizon.
+# That lies within the allowance of 1e-9, so the bound holds for the user's own C.
 _ROUNDING = 1e-14
 _WORK_PER_CALL = 10_000_000
 _FEW_CONSTRAINTS = 20  # With more, the master takes memory that counts:
@@ -25,7 +27,10 @@ _RUNNING, _SOLVED, _CUT_OFF = range(3)
 
 
 def units_of(capacity: Floats) -> Floats:
-    """What to measure each usage in: its capacity, unless that is too small to divide by."""
+    """What to measure each usage in: its capacity, unless that is too small to divide by.
+
+    Units only steer the choice of multipliers, and any multipliers give a valid bound.
+    """
     return np.where(capacity > 1e-150, capacity, 1.0)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from cpomdp_ilp._util.arrays import Floats, Floats2, Ints
 from cpomdp_ilp._util.jit import helper
 
+# Relative to columns that are scaled to 1. No tolerance in this file affects what is proved.
 _PIVOT = 1e-13
 _MOST_WORK = 200_000_000  # No limit can cut a solve short, so a huge one stops early.
 

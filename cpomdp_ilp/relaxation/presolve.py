@@ -13,6 +13,8 @@ from cpomdp_ilp.tree.pruned_tree import PrunedTree
 from cpomdp_ilp.tree.sweeps import best_choice, choose, counts_of, option_value, usage_weights
 from cpomdp_ilp.tree.tree import Tree
 
+# A regret is a difference of two values. The bound is raised by this share of both, at each level,
+# so the margin grows with the depth and with a large entry just as the error does.
 _ROUNDING = 1e-14
 _MAX_ROUNDS = 4
 # Multiples of the best λ. Each rules out options that the others cannot.
@@ -53,7 +55,7 @@ def presolve(pruned: PrunedTree, keep_optimum: bool = False) -> PrunedTree | Non
         pruned, relaxation = bounded
         tried = np.tile(relaxation.weights, (len(_MULTIPLES), 1))
         tried[:, 1:] *= np.array(_MULTIPLES)[:, None]
-        cutoff = incumbent.value - incumbent.rounding() if keep_optimum else incumbent.cutoff
+        cutoff = incumbent.value - incumbent.rounding if keep_optimum else incumbent.cutoff
         alive, dropped = survivors(pruned.tree, task.capacity, tried, cutoff, task.limits)
         if (counts := pruned.incumbent_counts()) is not None:
             alive |= counts > 0

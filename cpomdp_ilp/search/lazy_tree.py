@@ -134,17 +134,20 @@ class LazyTree:
         return again.split(histories, slot, relaxation, restricted[1], cache)._replace(work=work)
 
     def _demands(self, weights: Floats, known: float) -> tuple[float, float, float]:
-        """What pricing must beat, what it may give up, and the least that is worth asking for."""
+        """What pricing must beat, what it may give up, and the least that is worth asking for.
+
+        These steer the effort only: whatever pricing gives up stays in the bound that it returns.
+        """
         incumbent = self.pricing.incumbent
         slack = allowance(weights, self.pricing.capacity)
         if weights[0] == 0:
             return -slack * (1 + 1e-14) - 1e-300, 1e-3 * slack / self.care, 1e-14 * slack
-        accuracy = 1e-3 * incumbent.scale.most
-        if incumbent.candidates:
+        accuracy = 1e-3 * incumbent.largest_reward
+        if incumbent.value > -np.inf:
             # Coarse while the gap is wide, since a coarse search is far quicker.
             gap = self.bound - max(known, incumbent.value) if self.bound < np.inf else 0.0
             accuracy = max(0.1 * incumbent.tolerance, 0.05 * gap)
-        finest = 1e-14 * incumbent.scale.least + 1e-5 * incumbent.tolerance
+        finest = 1e-5 * incumbent.tolerance_at(max(known, incumbent.value)) or 1e-14 * accuracy
         return max(known, incumbent.cutoff) - slack, accuracy / self.care, finest
 
     def split(

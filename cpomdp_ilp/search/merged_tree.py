@@ -30,8 +30,8 @@ from cpomdp_ilp.tree.tree import Tree
 #: For an option and a sign, the most that sign × the option's count may be.
 Rows = dict[tuple[int, int], float]
 
-_WHOLE = 1e-6
-_ROW_ROUNDING = 1e-13
+_WHOLE = 1e-6  # Counts this near a whole number are split last. It only orders the branching.
+_ROW_ROUNDING = 1e-13  # A limit on a count is widened by this share, which keeps the bound valid.
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,9 @@ from cpomdp_ilp.tree.tree import Tree
 
 _WORK_PER_CALL = 2_000_000
 _GAIN, _WEIGHT, _REGRET = range(3)
+# Gains count as equal within this share of the partial plan's own gain, so no other option sways
+# it. A plan loses that at most once for each option at its nodes: 1e-10 for a hundred thousand.
+_TIE = 1e-15
 
 
 class _Rows(NamedTuple):
@@ -44,13 +47,11 @@ class ParetoLists:
     def __init__(self, task: Task, relaxation: Relaxation, mapping: Mapping | None) -> None:
         self._task, self._tree, self._mapping = task, relaxation.tree, mapping
         self.bound = relaxation.bound
-        _, gain = regrets(self._tree, np.array([-1.0, 0.0]))
         least, weight = regrets(self._tree, np.array([0.0, -1.0]))
         best, regret = regrets(self._tree, relaxation.weights)
         self._ceiling = proved_bound(best, relaxation.weights, task.capacity)
         self._room = float(task.capacity[0] + least)
-        self._amounts = np.column_stack([gain, weight, regret])
-        self._tie = 1e-15 * float(gain.max())
+        self._amounts = np.column_stack([self._tree.payoff[:, 0], weight, regret])
         self._walk, self._level = start_walk(self._tree, buffers=3), 0
         count = 3 * len(self._walk.node) + 1
         self._rows = _Rows(
@@ -65,7 +66,7 @@ class ParetoLists:
     def examine(self) -> Outcome:
         task, rows = self._task, self._rows
         allowed = self._ceiling - task.incumbent.cutoff if self._ceiling < np.inf else np.inf
-        limits = np.array([self._tie, self._room, allowed])
+        limits = np.array([_TIE, self._room, allowed])
         self._level, work = _list(self._tree, self._amounts, limits, rows, self._walk, self._level)
         if self._level >= 0:
             if not self._make_room():
@@ -141,9 +142,8 @@ def _merge(
         gain = sums[row, at, _GAIN] + takes * amount[_GAIN]
         weight = sums[row, at, _WEIGHT] + takes * amount[_WEIGHT]
         regret = sums[row, at, _REGRET] + takes * amount[_REGRET]
-        if weight > limits[_WEIGHT] or (
-            size and gain <= sums[new, size - 1, _GAIN] + limits[_GAIN]
-        ):
+        is_dominated = size and gain - limits[_GAIN] * abs(gain) <= sums[new, size - 1, _GAIN]
+        if weight > limits[_WEIGHT] or is_dominated:
             continue
         if regret >= limits[_REGRET]:
             rows.dropped[0] = min(rows.dropped[0], regret)

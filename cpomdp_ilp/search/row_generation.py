@@ -20,7 +20,7 @@ from cpomdp_ilp.search.branch_and_bound import BranchAndBound
 from cpomdp_ilp.search.subtree_lists import Lists, Rules, lists_of
 from cpomdp_ilp.search.whole_tree import WholeTree
 from cpomdp_ilp.tree.history_rows import HistoryRows, options_above, overruns
-from cpomdp_ilp.tree.incumbent import Candidate, Incumbent, no_plan
+from cpomdp_ilp.tree.incumbent import Incumbent
 from cpomdp_ilp.tree.pruned_tree import PrunedTree
 from cpomdp_ilp.tree.task import Task
 from cpomdp_ilp.tree.tree import Tree
@@ -56,6 +56,8 @@ class _Top:
             np.ascontiguousarray(np.vstack([own, listed])[order]),
         )
         option, point = np.append(options, 0 * points - 1), np.append(0 * options - 1, points)
+        # Each list has lost at most this multiple of its own tie, and the ties add up to the
+        # root's.
         share = lists.loss[leaves] / np.maximum(rules.tie[leaves], 1e-300)
         loss = float(share.max(initial=0) * rules.tie[0])
         return cls(top, option[order], point[order], rules.cap[is_kept], loss)
@@ -140,7 +142,7 @@ class RowGeneration:
         cap[:, own] = np.minimum(cap[:, own], rows.caps)
         # Each level merges once for each child, and once more for the options.
         merges = _depth(rows.tree) * (int(np.diff(rows.tree.child_start).max()) + 1)
-        slack = parameters.SHARE_FOR_TIES * incumbent.tolerance * bool(incumbent.candidates)
+        slack = parameters.SHARE_FOR_TIES * incumbent.tolerance * (incumbent.value > -math.inf)
         alive: Bools = self._pruned.kept & rows.allowed
         thinned = max(longest // 8, parameters.LIST_LENGTHS[0] // 2)
         tie = rows.reach * (slack / merges)
@@ -162,12 +164,11 @@ class RowGeneration:
     def _fresh_search(self, top: _Top, lists: Lists) -> BranchAndBound:
         task, whole, outer = self._task, self._rows.tree, self._task.incumbent
         # Its bounds leave out what the lists have lost, so it has an incumbent of its own.
-        own: Incumbent[Floats] = Incumbent(outer.gap, outer.scale, slack=outer.slack - top.loss)
-        if outer.candidates:
-            own.candidates.append(Candidate(outer.value, no_plan, ""))
+        own: Incumbent[Floats] = outer.challenger()
+        own.slack = outer.slack - top.loss
 
         def pass_on() -> None:
-            if own.value > outer.value and own.candidates[-1].stage:
+            if own.value > outer.value and own.candidates:
                 counts = own.candidates[-1].build()
                 task.offer(own.value, top.counts_on(whole, lists, counts), None, self.stage)
 

@@ -10,7 +10,7 @@ from cpomdp_ilp.solving import methods, parameters
 from cpomdp_ilp.solving.build import unmerged_tree
 from cpomdp_ilp.solving.run import Run
 from cpomdp_ilp.solving.turns import Turns
-from cpomdp_ilp.tree.incumbent import Candidate, Incumbent, no_plan
+from cpomdp_ilp.tree.incumbent import Incumbent
 from cpomdp_ilp.tree.pruned_tree import PrunedTree
 
 
@@ -18,18 +18,15 @@ def audit(run: Run, pruned: PrunedTree, must_finish: bool = True) -> None:
     """Look for a plan that beats the solver's bound. If there is one, solve the problem anew."""
     incumbent, name = run.incumbent, run.claimant
     if run.claimed < incumbent.bound and run.claimed >= incumbent.value - run.rounding:
-        # The challenger starts from a plan that only pretends to reach the claim.
-        challenger: Incumbent[PlanGraph] = Incumbent(0.0, incumbent.scale)
-        if run.claimed > -math.inf:
-            challenger.candidates.append(Candidate(run.claimed + run.rounding / 2, no_plan, ""))
+        challenger = incumbent.challenger(0.0)
+        challenger.floor = run.claimed + run.rounding / 2
         with run.stage("check", "audit"):
             try:
                 _challenge(run, pruned, challenger)
             finally:
                 for candidate in challenger.candidates:
-                    if candidate.stage:
-                        incumbent.offer(*candidate)
-                        run.claimed = -math.inf
+                    incumbent.offer(*candidate)
+                    run.claimed = -math.inf
     if incumbent.value > run.claimed + run.rounding:
         run.claimed, run.overruled = math.inf, True
         run.warn(f"{name} claimed a bound that a plan beats, so its proof was thrown out")

@@ -24,13 +24,15 @@ from cpomdp_ilp.model.team import Team, members_of
 from cpomdp_ilp.solving.cache import Cache
 from cpomdp_ilp.solving.randomised import randomised_value
 from cpomdp_ilp.solving.result import Result, Status, plans_of, uninterrupted
+from cpomdp_ilp.solving.rounded_costs import has_rounded_costs
 from cpomdp_ilp.solving.routes import follow_route
 from cpomdp_ilp.solving.run import Run
 from cpomdp_ilp.solving.settings import Settings
 from cpomdp_ilp.solving.subsolves import with_tie_breaks
 from cpomdp_ilp.solving.supervise import execute
 
-# The share of the value that the whole range of usage is charged, to break ties.
+# The share of the value that the whole range of usage is charged, to break ties. It only
+# chooses where a frontier ends.
 _TIE_BREAK = 1e-3
 _MOMENT = 0.2
 
@@ -43,7 +45,10 @@ class BoundSweep:
         self._problem = problem if isinstance(problem, Team) else snapshot_of(problem)
         self._k, self._members = constraint, members_of(self._problem)
         self._is_plain = not (
-            isinstance(problem, Team) or has_every_history(problem) or settings.randomised
+            isinstance(problem, Team)
+            or has_every_history(problem)
+            or has_rounded_costs(problem)
+            or settings.randomised
         )
         self._cache = Cache(proofs={})
         self._results: list[Result] = []

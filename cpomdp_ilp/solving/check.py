@@ -29,11 +29,13 @@ def conclude(run: Run, interrupts: Interrupts) -> Result:
     else:
         value = run.sign * plan[1].value
         bound = incumbent.without_noise(bound, value)
-        status = Status.OPTIMAL if run.proves(value, bound) else Status.FEASIBLE
-    diagnosis = Diagnosis(run) if status == Status.INFEASIBLE else None
+        status = Status.OPTIMAL if incumbent.proves(value, bound) else Status.FEASIBLE
+    diagnosis = Diagnosis(run) if status == Status.INFEASIBLE and not run.infeasibility else None
     if diagnosis and not interrupts.came:
         with interrupts.welcome():
             diagnosis.work_out()
+    if run.limit == Limit.STALLED and (run.was_short_of_time or run.limits.remaining <= 0):
+        run.limit = Limit.TIME
     if interrupts.came:
         run.limit = Limit.INTERRUPT
     run.stats.total_time = run.limits.elapsed
@@ -47,7 +49,7 @@ def conclude(run: Run, interrupts: Interrupts) -> Result:
         plan_stage=plan_stage,
         proof_stage=proof_stage,
         overruled=run.overruled,
-        infeasibility=diagnosis.findings() if diagnosis else None,
+        infeasibility=diagnosis.findings() if diagnosis else run.infeasibility,
         stats=run.stats,
         trace=tuple(run.trace),
         notes=tuple(run.notes),
@@ -76,24 +78,24 @@ def _best_version(run: Run, offered: Any) -> _Checked | None:
     """The first that fits, unless only a later one closes the gap."""
     first = None
     for plans, known in as_plans(run, offered):
-        evaluation, size = evaluate_with_size(run.subject, plans if run.team else plans[0], known)
+        plan, limits = plans if run.team else plans[0], run.limits.with_grace()
+        evaluation, size = evaluate_with_size(run.subject, plan, known + run.figures, limits)
         if evaluation.fits:
-            first, run.collected = first or (plans, evaluation), size
-            if run.proves(run.sign * evaluation.value, run.bound):
+            first, run.incumbent.magnitude = first or (plans, evaluation), size
+            if run.incumbent.proves(run.sign * evaluation.value, run.bound):
                 return plans, evaluation
     return first
 
 
-def _mixed_bound(run: Run, bound: float, proof_stage: str) -> Callable[[], float]:
-    """What gives a bound on all mixtures. Where the solve has none, that is work for later."""
+def _mixed_bound(run: Run, bound: float, proof_stage: str) -> float | Callable[[], float]:
+    """A bound on all mixtures. Where the solve has none, a function that works it out."""
     known, limits = run.incumbent.mixed_bound, constraints_of(run.problem)
     is_priced = [
         not own.every_history and room > 0 for own, room in zip(limits, run.capacity, strict=True)
     ]
     if run.settings.randomised or not (any(is_priced) or run.with_rows):
-        return partial(float, bound)
-    if run.team or (known < math.inf and proof_stage == "graph"):
-        return partial(max, known, bound)
-    return partial(
-        bound_on_mixtures, snapshot_of(run.problem), run.settings.memory_limit, known, bound
-    )
+        return bound
+    if known < math.inf and (run.team or proof_stage == "graph"):
+        return max(known, bound)
+    subject = run.team or snapshot_of(run.problem)
+    return partial(bound_on_mixtures, subject, run.settings.memory_limit, known, bound)

@@ -25,7 +25,9 @@ from cpomdp_ilp.solving.run import Run
 from cpomdp_ilp.tree.sweeps import best_choice
 
 STAGE = "pricing"
-_FINEST = 1e-14  # of the payoffs' size: the least that rounding lets a round gain or leave
+# The least gain of a round that counts, as a share of the best weighted payoff and λ·C. It only
+# decides when to give up, and then no proof is claimed.
+_FINEST = 1e-14
 _Job = tuple[Prices, list[tuple[int, Problem]]]
 
 
@@ -75,9 +77,7 @@ def _tolerance(run: Run, mixed: float) -> float:
     if mixed == -math.inf:
         return 0.0
     share = 1.0 if run.settings.randomised else 0.5
-    return 0.9999 * share * run.settings.gap * abs(mixed) + 5e-10 * min(
-        abs(mixed), run.incumbent.scale.most
-    )
+    return run.incumbent.tolerance_at(mixed, share)
 
 
 def _slack(run: Run, weights: Floats, mixed: float) -> float:
@@ -107,12 +107,14 @@ def _round(
     """Price every kind of member. Says whether each came as near as was asked."""
     limits, kinds = run.limits, len(columns.groups)
     limits.check_time()
-    settings = replace(run.settings, gap=gap, randomised=False, executor=None, progress=False)
     seconds = max(
         parameters.ROUND_SHARE * limits.remaining / kinds, parameters.LEAST_PRICING_SECONDS
     )
     each, deadline = slack / float(columns.sizes.sum()), time.time() + limits.remaining
-    prices = Prices(route, settings, weights, columns.is_hard, each, seconds, deadline)
+    settings = replace(
+        run.settings, gap=gap, absolute_gap=each, randomised=False, executor=None, progress=False
+    )
+    prices = Prices(route, settings, weights, columns.is_hard, seconds, deadline)
     uppers, is_proved = np.zeros(kinds), True
     with run.stage("solve", STAGE):
         for group, priced in _priced(run, prices, list(enumerate(columns.problems))):

@@ -24,6 +24,7 @@ from cpomdp_ilp.tree.tree import Tree
 #: For each member, its plans with their weights.
 Weighted = list[list[tuple[float, PlanFigures]]]
 # The shares of the bounds that a mix aims at, in turn. Rounding may take it over the first two.
+# Each mix is evaluated before it is returned.
 _AIMS = (1 - 1e-14, 1 - 1e-12, 1 + 0.997 * FIT_TOLERANCE, 1 + 0.9 * FIT_TOLERANCE)
 
 

@@ -14,7 +14,7 @@ from cpomdp_ilp.errors import TooLargeError
 from cpomdp_ilp.graph.goal import Goal
 from cpomdp_ilp.graph.plan_graphs import PlanGraphs
 from cpomdp_ilp.graph.value_function import ValueFunction
-from cpomdp_ilp.model.evaluate import evaluate
+from cpomdp_ilp.model.evaluate import PlanFigures, evaluate
 from cpomdp_ilp.model.graph import PlanGraph
 from cpomdp_ilp.model.internals import constraints_of, has_every_history
 from cpomdp_ilp.model.policy import Policy
@@ -32,7 +32,7 @@ from cpomdp_ilp.solving.build import merged_tree, unmerged_tree
 from cpomdp_ilp.solving.portfolio import is_long, needs_graphs
 from cpomdp_ilp.solving.result import Infeasibility
 from cpomdp_ilp.solving.run import Run
-from cpomdp_ilp.tree.incumbent import Incumbent, Scale
+from cpomdp_ilp.tree.incumbent import Incumbent
 from cpomdp_ilp.tree.plans import to_graph
 from cpomdp_ilp.tree.sweeps import best_choice, counts_of, total_payoff
 from cpomdp_ilp.tree.task import Task
@@ -41,7 +41,9 @@ from cpomdp_ilp.tree.tree import Tree
 _MOST_SHARES = 4  # The effort is split among so many constraints. Others get what those leave.
 _ENTRIES_A_UNIT = 5  # of the lazy search
 _NARROW_PLAN = 30_000  # histories
-_GAP = 1e-9  # at which a usage counts as the least
+# A usage counts as the least within this share of itself. Usages have no negative terms, so the
+# smaller tolerances below are also relative to a sum that nothing cancels.
+_GAP = 1e-9
 
 
 class _Found(NamedTuple):
@@ -147,8 +149,8 @@ def _for_every_history(run: Run, weights: Floats, effort: float) -> _Found:
     if not np.isfinite(total).all():
         return _Found(total, True, 0.0)
     counts = counts_of(histories.tree, choice, copies)
-    plan = Policy(run.problem, to_graph(histories, counts, run.problem.model.num_observations))
-    usage = np.append(0.0, evaluate(run.problem, plan).usage)
+    graph = to_graph(histories, counts, run.problem.model.num_observations)
+    usage = np.append(0.0, PlanFigures(run.problem, graph, run.limits).usage)
     is_least = bool(usage @ weights >= (total @ weights) * (1 + 1e-12))
     return _Found(usage, is_least, histories.tree.payoff.size / 20)
 
@@ -157,7 +159,7 @@ def _under_rows(run: Run, tree: Tree, capacity: Floats, weights: Floats, effort:
     """The added rows stay as constraints, so this takes a search."""
     own, rows = np.split(tree.payoff, [len(weights)], axis=1)
     tilted = tree._replace(payoff=np.column_stack([own @ weights, rows]))
-    incumbent: Incumbent[Floats] = Incumbent(_GAP, Scale())
+    incumbent: Incumbent[Floats] = Incumbent(_GAP, 0.0)
     task = Task(capacity[len(weights) - 1 :], incumbent, run.limits, lambda counts: counts)
     search = BranchAndBound(
         WholeTree(task, tilted, np.ones(tree.num_options, bool)), incumbent, run.limits
@@ -192,7 +194,7 @@ def _by_graphs(run: Run, weights: Floats, effort: float) -> _Found:
     payoff, start = (table @ weights[:, None] for table in (dynamics.payoff, dynamics.start_payoff))
     tilted = dynamics._replace(payoff=payoff, start_payoff=start)
     values = ValueFunction(tilted, run.settings.seed, run.settings.threads, limits)
-    incumbent: Incumbent[PlanGraph] = Incumbent(_GAP, Scale())
+    incumbent: Incumbent[PlanGraph] = Incumbent(_GAP, 0.0)
     search = PlanGraphs(Goal(values, np.zeros(0), incumbent, limits))
     search.advance(effort / 2)
     usage = np.full(len(weights), np.inf)

@@ -7,21 +7,23 @@ For a penalty, so does a run budget that charges each action its least.
 import math
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from cpomdp_ilp._util.limits import OutOfTime
 from cpomdp_ilp.errors import CpomdpError, TooLargeError
 from cpomdp_ilp.model.cut_short import cut_short
-from cpomdp_ilp.model.evaluate import evaluate
+from cpomdp_ilp.model.evaluate import PlanFigures
 from cpomdp_ilp.model.graph import PlanGraph
 from cpomdp_ilp.model.internals import constraints_of, graph_of
-from cpomdp_ilp.model.policy import Policy
 from cpomdp_ilp.model.resolved import Penalty, Risk
+from cpomdp_ilp.model.worst_history import most_usage
 from cpomdp_ilp.relaxation.lagrangian import units_of
 from cpomdp_ilp.solving import methods, parameters
 from cpomdp_ilp.solving.build import measured_tree, pruned_tree, whole_tree, without_bans
 from cpomdp_ilp.solving.built_route import solve_tree
-from cpomdp_ilp.solving.result import Limit, Result, Status
+from cpomdp_ilp.solving.result import Limit, Result, Status, plans_of
 from cpomdp_ilp.solving.run import Run
 from cpomdp_ilp.solving.stand_ins import with_overall_bounds, with_run_budgets
 from cpomdp_ilp.solving.subsolves import Subsolver, with_tie_breaks
@@ -30,7 +32,16 @@ from cpomdp_ilp.tree.minimal_graph import without_duplicates
 
 
 def for_every_history(run: Run, solve: Subsolver) -> None:
-    settings, size = run.settings, run.size
+    settings, limits = run.settings, constraints_of(run.problem)
+    idle = [
+        k
+        for k, (limit, bound) in enumerate(zip(limits, run.problem.bounds, strict=True))
+        if limit.every_history and most_usage(run.problem, k) <= bound
+    ]
+    if idle and not run.is_tilted:
+        _without_idle_scopes(run, solve, idle)
+        return
+    size = run.size
     if settings.backend == "fptas" and any(
         isinstance(c, Risk) for c in constraints_of(run.problem)
     ):
@@ -60,6 +71,17 @@ def for_every_history(run: Run, solve: Subsolver) -> None:
         _by_stand_ins(run, solve)
 
 
+def _without_idle_scopes(run: Run, solve: Subsolver, idle: list[int]) -> None:
+    """No plan can break these constraints, so the problem is the same if they hold overall."""
+    same = replace(solve, is_restriction=True)
+    result = same(with_overall_bounds(run.problem, 1.0, idle), run.settings.gap, 1.0)
+    run.adopt(result)
+    if result.has_plan:
+        run.incumbent.offer(run.sign * result.value, partial(plans_of, result), result.plan_stage)
+    run.incumbent.prove(run.sign * result.bound, result.proof_stage)
+    run.limit = result.limit
+
+
 def _lacks_memory(run: Run) -> bool:
     """Whether that alone keeps the tree from being built."""
     return run.size.num_variables <= parameters.LARGE_GUARDED_TREE and not run.limits.fits(
@@ -76,10 +98,10 @@ def _cure(run: Run) -> str:
     return "that needs a lower horizon"
 
 
-def _holds_by_itself(run: Run, solve: Subsolver) -> bool:
+def _holds_by_itself(run: Run, solve: Subsolver, share: float = 0.3) -> bool:
     """Whether the best plan under overall bounds, or the safest of its ties, settles the solve."""
     problem, incumbent, gap = with_overall_bounds(run.problem, 1.0), run.incumbent, run.settings.gap
-    overall = solve(problem, gap, 0.3)
+    overall = solve(problem, gap, share)
     incumbent.prove(run.sign * overall.bound, overall.proof_stage)
     if overall.status == Status.OPTIMAL and not _offer(run, overall):
         guarded = np.array([limit.every_history for limit in constraints_of(run.problem)])
@@ -98,8 +120,12 @@ def _by_stand_ins(run: Run, solve: Subsolver) -> None:
         _by_stricter_bounds(run, solve)
     if not (problem.full_horizon or incumbent.is_settled):
         _offer_short_plan(run)
+    if run.was_short_of_time and not incumbent.is_settled:  # The rest of the time is of use.
+        _holds_by_itself(run, solve, 0.8)
     if incumbent.is_settled:
         return
+    if run.was_short_of_time and not incumbent.candidates:
+        raise OutOfTime
     if not incumbent.candidates:
         raise TooLargeError(
             f"no plan was found that is sure to keep the bound for every history, and the tree, of "
@@ -177,7 +203,7 @@ def _offer(run: Run, result: Result) -> bool:
         if problem.full_horizon or run.sign * result.value <= run.incumbent.value:
             return False
         for k, limit in enumerate(constraints_of(problem)):
-            if limit.every_history and (cut := cut_short(problem, graph, k, run.limits.check_time)):
+            if limit.every_history and (cut := cut_short(problem, graph, k, run.limits)):
                 graph = without_duplicates(cut)
         if graph is not graph_of(result.policy):
             _offer_graph(run, graph, result.plan_stage)
@@ -185,19 +211,19 @@ def _offer(run: Run, result: Result) -> bool:
 
 
 def _offer_graph(run: Run, graph: PlanGraph, stage: str) -> bool:
-    began = run.limits.elapsed
-    evaluation = evaluate(run.problem, Policy(run.problem, graph))
-    run.limits.keep_back(2 * (run.limits.elapsed - began))
-    if evaluation.fits:
-        run.incumbent.offer(run.sign * evaluation.value, lambda: graph, stage)
-    return evaluation.fits
+    """The plan goes with its figures, so that the final check need not list it again."""
+    figures = PlanFigures(run.problem, graph, run.limits.with_grace(), refine=False)
+    if fits := figures.is_whole and run.problem.fits(figures.usage.tolist()):
+        run.incumbent.offer(run.sign * figures.value, lambda: graph, stage)
+        run.figures = [*run.figures[-3:], figures]
+    return fits
 
 
 def _offer_short_plan(run: Run) -> None:
     """The best plan that stops within the steps whose tree is quick to build."""
     steps = int(np.searchsorted(np.cumsum(run.size.variables), parameters.SHORT_GUARDED_TREE))
     whole = pruned_tree(run, *measured_tree(run, max(steps, 1)))
-    own: Incumbent[object] = Incumbent(parameters.STAND_IN_GAP, run.incumbent.scale)
+    own: Incumbent[object] = Incumbent(parameters.STAND_IN_GAP, run.incumbent.largest_reward)
     try:
         if pruned := without_bans(replace(whole, task=replace(whole.task, incumbent=own))):
             with run.stage("solve", "tree"):

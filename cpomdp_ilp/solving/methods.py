@@ -23,6 +23,8 @@ from cpomdp_ilp.search.tree_search import TreeSearch
 from cpomdp_ilp.solving import parameters
 from cpomdp_ilp.solving.run import Run
 from cpomdp_ilp.tree.pruned_tree import PrunedTree
+from cpomdp_ilp.tree.sweeps import best_choice
+from cpomdp_ilp.tree.tree import Tree
 
 
 class Method(Protocol):
@@ -138,11 +140,17 @@ def offer_open_loop(run: Run) -> None:
             open_loop.offer_open_loop(run.problem, run.capacity, run.incumbent, run.limits)
 
 
-def solver(run: Run, name: str) -> Solver:
-    settings = run.settings
+def solver(run: Run, name: str, tree: Tree | None = None) -> Solver:
+    """Given the `tree`, the absolute gap becomes a relative one that implies it there."""
+    settings, incumbent, gap = run.settings, run.incumbent, run.settings.gap
+    if tree and settings.absolute_gap:
+        weights = np.eye(1, tree.payoff.shape[1])[0]
+        best, worst = (best_choice(tree, sign * weights)[2][0] for sign in (1, -1))
+        largest = max(abs(min(best, incumbent.bound)), abs(max(worst, incumbent.value)))
+        gap = max(gap, settings.absolute_gap / max(largest, settings.absolute_gap))
     options = Options(
         # Solvers divide by the plan's cost, or by the bound, whichever is larger.
-        gap=0.99 * settings.gap / (1 + settings.gap),
+        gap=0.99 * gap / (1 + gap),
         threads=settings.threads,
         seed=settings.seed,
         log=settings.log,

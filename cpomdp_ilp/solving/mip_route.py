@@ -31,7 +31,8 @@ def solve_with(
     if run.settings.presolve and run.incumbent.is_settled:
         return
     encoding, must_finish = encoding or methods.encoded(run, pruned), seconds == math.inf
-    methods.advance(run, mip := MipSolve(methods.solver(run, name), pruned, encoding, seconds))
+    solver = methods.solver(run, name, pruned.tree)
+    methods.advance(run, mip := MipSolve(solver, pruned, encoding, seconds))
     if mip.stopped and must_finish:
         is_late = mip.stopped.timed_out or run.limits.remaining < 0.5
         run.limit = Limit.TIME if is_late else Limit.SOLVER

@@ -70,5 +70,4 @@ LEAST_PRICING_SECONDS = 0.5  # With less, a member may come back with no plan.
 PRICING_JOBS = 64  # of one round, at most, on an executor. Each is sent and waited for.
 CHOICE_WORK = 1e6  # to choose one plan for each member
 TOP_UPS = 4  # Members that are solved again, with the budget that the choice leaves.
-SECONDS_FOR_GAIN = 0.5  # to bound what randomising could gain, where the solve has not
 SECONDS_TO_VERIFY_A_MEMBER = 1e-4

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +16,12 @@ from cpomdp_ilp.beliefs.dynamics import Dynamics
 from cpomdp_ilp.beliefs.totals import dynamics_of
 from cpomdp_ilp.errors import TooLargeError
 from cpomdp_ilp.model.evaluate import PlanFigures
+from cpomdp_ilp.model.forward import expectation
+from cpomdp_ilp.model.graph import PlanGraph
 from cpomdp_ilp.model.internals import constraints_of, with_constraints
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.solving.run import Run
 from cpomdp_ilp.solving.settings import Settings
-from cpomdp_ilp.tree.incumbent import Scale
 
 
 class Priced(NamedTuple):
@@ -37,7 +39,6 @@ class Prices:
 
     Attributes:
         is_hard: The constraints that each plan must keep by itself.
-        slack: How far a plan may fall short, beside the relative gap of `settings`.
         seconds, deadline: For each member, and for all, by `time.time`.
     """
 
@@ -45,7 +46,6 @@ class Prices:
     settings: Settings
     weights: Floats
     is_hard: Bools
-    slack: float
     seconds: float
     deadline: float
 
@@ -61,9 +61,15 @@ class Prices:
             if not run.incumbent.candidates:
                 raise
         found = run.incumbent.candidates[-1:]
-        plan = PlanFigures(problem, found[0].build()) if found else None
+        plan = PlanFigures(problem, found[0].build(), run.limits.with_grace()) if found else None
         upper = run.incumbent.without_noise(run.bound, found[0].value) if found else run.bound
         return Priced(upper, plan, run.is_settled, tuple(run.notes))
+
+
+def _magnitude(problem: Problem, weights: Floats, graph: PlanGraph) -> float:
+    """The rewards and the priced usages cancel, so all of them count."""
+    found = expectation(problem, graph)
+    return float(np.append(found.size, found.usage) @ np.abs(weights))
 
 
 class _TiltedRun(Run):
@@ -74,7 +80,7 @@ class _TiltedRun(Run):
         limited = zip(problem.bounds, constraints_of(problem), prices.is_hard, strict=True)
         hard = {k: b * own.every_history for k, (b, own, kept) in enumerate(limited) if kept}
         super().__init__(with_constraints(problem, hard), prices.settings, limits)
-        self.incumbent.slack = prices.slack
+        self.incumbent.measure = partial(_magnitude, problem, prices.weights)
 
     @property
     def source(self) -> Problem:
@@ -91,5 +97,5 @@ class _TiltedRun(Run):
 
         payoff = tilted(whole.payoff)
         if weights[0] == 0:
-            self.incumbent.scale = Scale.of(payoff[..., 0])
+            self.incumbent.largest_reward = float(np.abs(payoff[..., 0]).max())
         return whole._replace(payoff=payoff, start_payoff=tilted(whole.start_payoff))

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from enum import StrEnum
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from cpomdp_ilp._util.identity import stable_text
@@ -37,7 +37,7 @@ class Limit(StrEnum):
     MEMORY = "memory"
     INTERRUPT = "interrupt"
     SOLVER = "solver"  # it crashed, or stopped at a limit set through its native options
-    STALLED = "stalled"  # there was no time limit, and the gap had stopped closing
+    STALLED = "stalled"  # the gap had stopped closing, and more time would not help
 
 
 class Progress(NamedTuple):
@@ -138,7 +138,7 @@ class Result:
     _rounding: float = 0.0
     _obstacle: str = ""  # what rules out every plan, whatever the bounds
     randomised: bool = False
-    _mixed_bound: Callable[[], float] = field(default=partial(float, "inf"), compare=False)
+    _mixed_bound: float | Callable[[], float] = field(default=math.inf, compare=False)
 
     @property
     def has_plan(self) -> bool:
@@ -178,9 +178,13 @@ class Result:
 
     @cached_property
     def randomising_gain(self) -> float:
-        """No mixture that fits is better than `value` by more. It may take half a second."""
+        """No mixture that fits is better than `value` by more.
+
+        The first use may run a short search, whose effort does not depend on the clock.
+        """
         sign = -1 if members_of(self.problem)[0].model.minimize else 1
-        return max(self._mixed_bound() - sign * self.value, 0.0)
+        bound = self._mixed_bound() if callable(self._mixed_bound) else self._mixed_bound
+        return max(bound - sign * self.value, 0.0)
 
     @property
     def value(self) -> float:
@@ -244,7 +248,8 @@ class Result:
         return block("<table>", *rows, "</table>")
 
     def _summary(self) -> list[tuple[str, str]]:
-        return summary(self, self._advice())
+        evaluation = self._plan[1] if self._plan else None
+        return summary(self, evaluation, self._advice(), not callable(self._mixed_bound))
 
     def __repr__(self) -> str:
         value = f", value={self.value:.8g}, usage={self.usage}" if self.has_plan else ""

@@ -16,6 +16,7 @@ Every solve takes a first bound from the rewards, and builds the linear system o
 
 These come first, whatever the backend:
 
+    a resolution  (`rounded_costs`) Two solves, with the costs rounded up and rounded down.
     a team      (`teams`) The members' trees under one root, if they are small. Otherwise each
                 member is priced by a route above (`column_generation`), and a knapsack picks.
     randomised  Pricing, or plan graphs where the tree is out of reach.
@@ -35,6 +36,7 @@ from cpomdp_ilp.solving.build import merged_tree, unmerged_tree, whole_tree
 from cpomdp_ilp.solving.built_route import by_fptas
 from cpomdp_ilp.solving.every_history import for_every_history
 from cpomdp_ilp.solving.mip_route import solve_with
+from cpomdp_ilp.solving.rounded_costs import between_roundings, has_rounded_costs
 from cpomdp_ilp.solving.run import Run
 from cpomdp_ilp.solving.subsolves import Subsolver
 from cpomdp_ilp.solving.supervise import execute
@@ -55,6 +57,9 @@ def follow_route(run: Run) -> None:
             f"the FPTAS handles one constraint, and this problem has {len(run.capacity)}; "
             "use backend='auto' or a MIP backend"
         )
+    if has_rounded_costs(run.subject):
+        between_roundings(run, Subsolver(run, follow_route, execute))
+        return
     if run.team:
         if settings.randomised:
             teams.by_mixing(run, follow_route)

@@ -20,6 +20,9 @@ from cpomdp_ilp.beliefs.totals import dynamics_of
 from cpomdp_ilp.beliefs.waiting_last import waiting_last
 from cpomdp_ilp.errors import CpomdpWarning
 from cpomdp_ilp.model.constraints import FIT_TOLERANCE
+from cpomdp_ilp.model.evaluate import PlanFigures
+from cpomdp_ilp.model.forward import expectation
+from cpomdp_ilp.model.graph import PlanGraph
 from cpomdp_ilp.model.internals import rewards_of
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.revisions import Kept
@@ -28,13 +31,16 @@ from cpomdp_ilp.search.column_store import Store
 from cpomdp_ilp.solving import parameters
 from cpomdp_ilp.solving.cache import Cache
 from cpomdp_ilp.solving.progress import Listener
-from cpomdp_ilp.solving.result import Limit, Progress, Stats
+from cpomdp_ilp.solving.result import Infeasibility, Limit, Progress, Result, Stats
 from cpomdp_ilp.solving.settings import Settings
-from cpomdp_ilp.tree.incumbent import Incumbent, Scale
+from cpomdp_ilp.tree.forest import member_graphs
+from cpomdp_ilp.tree.incumbent import Incumbent
 from cpomdp_ilp.tree.size import Size, estimate_size, most_histories
 from cpomdp_ilp.tree.tree import Tree
 
-# The builder and `evaluate` round differently. This keeps the builder on the safe side.
+# The builder and `evaluate` round differently, so the builder keeps back this share of each bound.
+# A usage is a sum of non-negative terms: its relative error is at most 1.1e-12 at the longest
+# horizon, whatever their sizes. If it were more, the final check would still reject the plan.
 _SAFETY = 2e-12
 _NO_LIMIT = 1e120  # No usage comes near it, and it can still be multiplied.
 _MAX_TRACE = 2000
@@ -68,15 +74,25 @@ class Run:
         bounds = np.minimum(np.array(subject.bounds, np.float64), _NO_LIMIT)
         self.capacity = bounds * (1 + FIT_TOLERANCE - _SAFETY)
         final = [own.terminal_reward for own in members if own.terminal_reward is not None]
-        #: The expected sum of the sizes of the rewards that the final plan collects.
-        self.collected = 0.0
+        tables = [*map(rewards_of, members), *final]
+        lowest, highest = min(map(np.min, tables)), max(map(np.max, tables))
         # With no cycle of references, a finished run frees its arrays at once.
         run = weakref.proxy(self)
         self.incumbent: Incumbent[Any] = Incumbent(
-            settings.gap, Scale.of(*map(rewards_of, members), *final), lambda: run.record()
+            settings.gap,
+            float(max(-lowest, highest)),
+            settings.absolute_gap,
+            (lambda plan: run.magnitude_of(plan)) if lowest < 0 < highest else None,
+            lambda: run.record(),
         )
         self.claimed, self.claimant, self.overruled = math.inf, "", False
         self.limit: Limit | None = None
+        #: Whether a solve on the way to this one's answer ran out of its share of the time.
+        self.was_short_of_time = False
+        #: Of the latest plans that were checked on the way.
+        self.figures: list[PlanFigures] = []
+        #: Why no plan fits, if other solves have found that out.
+        self.infeasibility: Infeasibility | None = None
         #: With added rows: the tree that has them as further constraints, and its capacities.
         self.with_rows: tuple[Tree, Floats] | None = None
         self.rows_allow_nothing = True
@@ -136,7 +152,17 @@ class Run:
     @property
     def rounding(self) -> float:
         """How far two values near the incumbent's may differ by rounding alone."""
-        return self.incumbent.rounding(self.collected)
+        return self.incumbent.rounding
+
+    def magnitude_of(self, plan: Any) -> float:
+        """The expected sum of the absolute rewards of an offered graph, or else 0."""
+        if not isinstance(plan, PlanGraph):
+            return 0.0
+        members = members_of(self.subject)
+        widths = [member.model.num_observations for member in members]
+        graphs = member_graphs(plan, max(widths), widths) if self.team else [plan]
+        pairs = {(id(m), id(g)): (m, g) for m, g in zip(members, graphs, strict=True)}
+        return sum(expectation(*pair).size for pair in pairs.values())
 
     @property
     def bound(self) -> float:
@@ -148,12 +174,7 @@ class Run:
 
     @property
     def is_settled(self) -> bool:
-        return self.proves(self.incumbent.value, self.bound)
-
-    def proves(self, value: float, bound: float) -> bool:
-        """Whether `bound` proves `value` optimal, or a value of -inf infeasible."""
-        slack = self.settings.gap * abs(value) + self.rounding if value > -math.inf else 0.0
-        return bound <= value + slack + self.incumbent.slack
+        return self.incumbent.proves(self.incumbent.value, self.bound)
 
     @contextmanager
     def stage(self, timer: str, activity: str | None = None) -> Iterator[None]:
@@ -177,6 +198,15 @@ class Run:
             self.trace.append(moment)
         if self._listener:
             self._listener(moment)
+
+    def adopt(self, result: Result) -> None:
+        """Take over the sizes, the notes and the log of a solve that did this one's work."""
+        for name in ("num_variables", "is_estimate", "num_variables_left", "num_subproblems"):
+            setattr(self.stats, name, getattr(result.stats, name))
+        for note in result.notes:
+            self.note(note)
+        self.log(result.log)
+        self.overruled |= result.overruled
 
     def claim(self, bound: float, claimant: str) -> None:
         """Take note of what a MIP solver says that it has proved."""

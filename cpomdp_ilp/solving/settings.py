@@ -37,6 +37,7 @@ class Settings:
     log: bool = False
     randomised: bool = False
     executor: Any = None
+    absolute_gap: float = 0.0
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Settings":
@@ -50,6 +51,7 @@ class Settings:
         own = vars(self)  # Each is kept as Python's own type, which every solver and file takes.
         own["backend"], own["formulation"] = str(self.backend), str(self.formulation)
         own["gap"] = checks.number("gap", self.gap, 0)
+        own["absolute_gap"] = checks.number("absolute_gap", self.absolute_gap, 0)
         own["epsilon"] = checks.fraction("epsilon", self.epsilon)
         is_unlimited = checks.is_infinite(self.time_limit)
         own["time_limit"] = (
@@ -91,6 +93,7 @@ class Settings:
         )
         values = [v if isinstance(v := getattr(self, n), str) else float(v) for n in names.split()]
         values += ["randomised"] * self.randomised
+        values += ["absolute_gap", self.absolute_gap] * (self.absolute_gap > 0)
         return stable_text([values, sorted((self.options or {}).items())])
 
     @property

@@ -11,18 +11,20 @@ from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.resolved import Penalty
 from cpomdp_ilp.solving import parameters
 
+# In the restriction this is relative to each cost, and its plan is evaluated again. In the
+# relaxation it is in units, and 10,000 steps of it stay far below the one unit that would matter.
 _ROUNDING = 1e-12
 
 
-def with_overall_bounds(problem: Problem, share: float) -> Problem:
-    """With a `share` of each bound for every history, as an overall bound."""
-    pairs = zip(problem.constraints, constraints_of(problem), strict=True)
+def with_overall_bounds(problem: Problem, share: float, only: list[int] | None = None) -> Problem:
+    """With a `share` of each bound for every history, or of `only` some, as an overall bound."""
+    pairs = enumerate(zip(problem.constraints, constraints_of(problem), strict=True))
     return problem.replace(
         constraints=[
             replace(given, scope=OVERALL, bound=share * given.bound)
-            if limit.every_history and not isinstance(given, RunBudget)
+            if limit.every_history and not isinstance(given, RunBudget) and (not only or k in only)
             else given
-            for given, limit in pairs
+            for k, (given, limit) in pairs
         ]
     )
 

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 from cpomdp_ilp._util.arrays import Floats
 from cpomdp_ilp.beliefs.dynamics import Dynamics
 from cpomdp_ilp.model.problem import Problem
+from cpomdp_ilp.model.team import Team
 from cpomdp_ilp.solving.cache import Cache
-from cpomdp_ilp.solving.result import Result, uninterrupted
+from cpomdp_ilp.solving.result import Limit, Result, plans_of, uninterrupted
 from cpomdp_ilp.solving.run import Run
 from cpomdp_ilp.solving.settings import Settings
 
@@ -20,18 +22,31 @@ class Subsolver:
 
     run: Run
     route: Route
-    execute: Callable[[Problem, Settings, Route, Cache | None], Result]
+    execute: Callable[[Problem | Team, Settings, Route, Cache | None], Result]
+    is_restriction: bool = False  # Then its plans fit the problem of `run`, and Ctrl-C keeps them.
 
     def __call__(
-        self, problem: Problem, gap: float, share: float, cache: Cache | None = None
+        self, problem: Problem | Team, gap: float, share: float, cache: Cache | None = None
     ) -> Result:
-        """`share` is of the time that is left."""
-        run = self.run
+        """`share` is of the time that is left. The absolute gap narrows with the relative one."""
+        run, given = self.run, self.run.settings
         run.limits.check_time()
-        seconds = share * run.limits.remaining
-        settings = replace(run.settings, gap=gap, time_limit=seconds, executor=None, progress=False)
+        settings = replace(
+            given,
+            gap=gap,
+            absolute_gap=given.absolute_gap * (min(gap / given.gap, 1.0) if given.gap else 0.5),
+            time_limit=max(share * run.limits.remaining, 0.0),
+            executor=given.executor if isinstance(problem, Team) else None,
+            progress=lambda _: run.record(),
+        )
         with run.stage("solve", "tree" if settings.backend == "auto" else settings.backend):
-            return uninterrupted(self.execute(problem, settings, self.route, cache))
+            result = self.execute(problem, settings, self.route, cache)
+        run.was_short_of_time |= result.limit == Limit.TIME
+        if result.limit == Limit.INTERRUPT and result.has_plan and self.is_restriction:
+            run.incumbent.offer(
+                run.sign * result.value, partial(plans_of, result), result.plan_stage
+            )
+        return uninterrupted(result)
 
 
 def with_tie_breaks(dynamics: Dynamics, prices: Floats, cache: Cache) -> Cache:

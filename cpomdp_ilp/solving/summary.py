@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from cpomdp_ilp._util.text import printable
 from cpomdp_ilp.model.constraints import EVERY_HISTORY, Constraint, RunBudget
+from cpomdp_ilp.model.evaluate import Evaluation, worst_likely_history
 from cpomdp_ilp.model.team import Team, members_of
 
 if TYPE_CHECKING:
@@ -13,7 +14,10 @@ if TYPE_CHECKING:
 Rows = list[tuple[str, str]]
 
 
-def summary(result: "Result", advice: str) -> Rows:
+def summary(
+    result: "Result", evaluation: Evaluation | None, advice: str, is_gain_known: bool
+) -> Rows:
+    """It starts no solve, and no clock decides what it says."""
     problem, stats = result.problem, result.stats
     stopped = f" (stopped by: {result.limit})" if result.limit else ""
     rows = [("status", f"{result.status}{stopped}")]
@@ -23,10 +27,10 @@ def summary(result: "Result", advice: str) -> Rows:
     if not result.infeasibility:
         gap = f" (gap {result.gap:.2g})" if result.has_plan else ""
         rows.append(("bound", f"{result.bound:.8g}{gap}"))
-    rows += _usages(result)
+    rows += _usages(result, evaluation)
     if result.infeasibility:
         rows.append(("advice", advice))
-    if result.has_plan and (result.randomised or problem.bounds):
+    if result.has_plan and (result.randomised or (problem.bounds and is_gain_known)):
         rows.append(("mixture", _mixing(result)))
     if isinstance(problem, Team):
         rows.append(("team", f"{len(problem):,} members, whose values and usages are summed"))
@@ -50,14 +54,18 @@ def qualifier(constraint: Constraint) -> str:
     return ", for every history" if constraint.scope == EVERY_HISTORY else ""
 
 
-def _usages(result: "Result") -> Rows:
+def _usages(result: "Result", evaluation: Evaluation | None) -> Rows:
     problem, rows = result.problem, []
     first = members_of(problem)[0]
     for k, (name, bound) in enumerate(zip(problem.constraint_names, problem.bounds, strict=True)):
         scope = qualifier(first.constraints[k])
-        if result.has_plan:
+        if evaluation:
             rows.append((name, f"{result.usage[k]:.8g} of {bound:.8g}{scope}"))
-            rows += [("  worst", str(result.worst[k]))] * (result.usage[k] > 0)
+            if result.usage[k] > 0:
+                rows.append(("  worst", str(result.worst[k])))
+                rows += [
+                    ("  likely", str(own)) for own in [worst_likely_history(evaluation, k)] if own
+                ]
         elif result.infeasibility:
             least = result.infeasibility.least_usage[k]
             needs = "least usage unknown" if math.isnan(least) else f"at least {least:.8g}"

@@ -62,7 +62,7 @@ def execute(
 
 def _note_surprises(run: Run) -> None:
     problem = run.problem
-    if problem.model.labels and run.incumbent.scale.most == 0:
+    if problem.model.labels and run.incumbent.largest_reward == 0:
         run.note("every reward is 0; choose an objective (--reach, --maximize or --minimize)")
     for name, given, limit in zip(
         problem.constraint_names, problem.constraints, constraints_of(problem), strict=True

@@ -28,7 +28,7 @@ from cpomdp_ilp.solving.run import Run
 from cpomdp_ilp.solving.subsolves import Route, Subsolver
 from cpomdp_ilp.tree.expand import expand
 from cpomdp_ilp.tree.forest import forest
-from cpomdp_ilp.tree.incumbent import Candidate, Incumbent, no_plan
+from cpomdp_ilp.tree.incumbent import Incumbent
 from cpomdp_ilp.tree.pruned_tree import PrunedTree
 from cpomdp_ilp.tree.size import estimate_size
 from cpomdp_ilp.tree.task import Task
@@ -124,9 +124,7 @@ def _pick(run: Run, columns: Columns) -> None:
     """Offer the best of the known plans for each member."""
     incumbent, tree = run.incumbent, columns.tree(by_member=True)
     # Its bounds hold for these plans alone, so the search has an incumbent of its own.
-    own: Incumbent[Weighted] = Incumbent(incumbent.gap / 4, incumbent.scale)
-    if incumbent.candidates:
-        own.candidates.append(Candidate(incumbent.value, no_plan, ""))
+    own: Incumbent[Weighted] = incumbent.challenger(1 / 4)
     task = Task(run.capacity, own, run.limits, columns.picked)
     none = np.zeros(0, np.int64)
     try:

@@ -1,18 +1,23 @@
-"""What a search knows: its best plan, and a bound on all others."""
+"""The best plan and the best dual bound of a search, and the tolerances that compare them.
+
+Every tolerance here is relative to the incumbent itself: to its value, or to its *magnitude*, the
+expected sum of the absolute rewards that it collects. A reward that is large but late, rare or
+avoided therefore counts only for what this plan gets of it. A sum over h steps has a relative error
+of at most h × 2⁻⁵³, which is 1.1e-12 at the longest horizon.
+"""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
-from typing import Generic, NamedTuple, NoReturn, TypeVar
-
-import numpy as np
+from typing import Any, Generic, NamedTuple, TypeVar
 
 Plan = TypeVar("Plan")
 
-# Rounding, as a share of the value (or of the largest reward if that is less), and of what cancels.
-_ROUNDING, _CANCELLATION = 1e-9, 1e-12
-_NOISE = 1e-13  # A bound this near the value is the same sum, taken in another order.
+# What counts as rounding in a result: these shares of the value and of the magnitude.
+_OF_VALUE, _OF_MAGNITUDE = 1e-9, 1e-12
+# A search aims at less, so that the final check, which sums in another order, still agrees.
+_SEARCH_OF_GAP, _SEARCH_OF_VALUE, _SEARCH_OF_MAGNITUDE = 0.9999, 5e-10, 1e-13
 
 
 class Candidate(NamedTuple, Generic[Plan]):
@@ -23,53 +28,60 @@ class Candidate(NamedTuple, Generic[Plan]):
     stage: str
 
 
-def no_plan() -> NoReturn:
-    """In place of `Candidate.build`, for a value that only sets the bar."""
-    raise AssertionError("a stand-in for a plan is never built")
-
-
-class Scale(NamedTuple):
-    """The least and the greatest size of a reward that is not 0.
-
-    Rounding is judged by the least and by the value, so no reward that good plans shun can sway it.
-    """
-
-    least: float = 0.0
-    most: float = 0.0
-
-    @classmethod
-    def of(cls, *tables: np.ndarray) -> "Scale":
-        sizes = np.abs(np.concatenate([table[table != 0] for table in tables]))
-        return cls(float(sizes.min()), float(sizes.max())) if len(sizes) else cls()
-
-
 @dataclass
 class Incumbent(Generic[Plan]):
-    """The best plans and the best bound so far, for a maximisation.
+    """The best plans and the best dual bound so far, for a maximisation.
 
-    Args:
-        gap: The relative gap at which the work is done.
+    Attributes:
+        gap, absolute_gap: The work is done when either is met.
+        largest_reward: The share of the value that counts as rounding is capped at that of this.
+        measure: Gives a plan's magnitude. None if no rewards can cancel.
+        floor: A value that is known to be reached, by a plan that is kept elsewhere.
+        slack: Added to the tolerance. It is negative where part of that is spent elsewhere.
+        mixed_bound: A dual bound on all mixtures of plans.
     """
 
     gap: float
-    scale: Scale
+    largest_reward: float = math.inf
+    absolute_gap: float = 0.0
+    measure: Callable[[Plan], float] | None = None
     on_change: Callable[[], None] = lambda: None
     candidates: list[Candidate[Plan]] = field(default_factory=list)  # the best is last
+    floor: float = -math.inf
+    magnitude: float = 0.0  # of the best plan, if it has been measured
     bound: float = math.inf
     bound_stage: str = ""
-    slack: float = 0.0  # what the work may leave open besides the relative gap
-    mixed_bound: float = math.inf  # on the value of any mixture of plans, if one is known
+    slack: float = 0.0
+    mixed_bound: float = math.inf
+
+    def challenger(self, share: float = 1.0) -> "Incumbent[Any]":
+        """For a search whose dual bounds do not hold here. It has a `share` of the gaps."""
+        return Incumbent(
+            share * self.gap,
+            self.largest_reward,
+            share * self.absolute_gap,
+            floor=self.value,
+            magnitude=self.magnitude,
+        )
 
     @property
     def value(self) -> float:
-        return self.candidates[-1].value if self.candidates else -math.inf
+        return self.candidates[-1].value if self.candidates else self.floor
 
     @property
     def tolerance(self) -> float:
         """How much better than the incumbent a plan must be to matter."""
-        size = abs(self.value) if self.candidates else 0.0
-        least, most = self.scale
-        return 0.9999 * self.gap * size + 5e-10 * min(size, most) + 1e-13 * least + self.slack
+        return self.tolerance_at(self.value)
+
+    def tolerance_at(self, value: float, share: float = 1.0) -> float:
+        """The tolerance if the best plan had `value`, with a `share` of the gaps."""
+        size = _size(value)
+        return (
+            _SEARCH_OF_GAP * share * max(self.gap * size, self.absolute_gap)
+            + _SEARCH_OF_VALUE * min(size, self.largest_reward)
+            + _SEARCH_OF_MAGNITUDE * self.magnitude
+            + self.slack
+        )
 
     @property
     def cutoff(self) -> float:
@@ -79,23 +91,34 @@ class Incumbent(Generic[Plan]):
     def is_settled(self) -> bool:
         return self.bound <= self.cutoff
 
-    def rounding(self, collected: float = 0.0) -> float:
-        """How far two values near this one may differ by rounding alone.
+    @property
+    def rounding(self) -> float:
+        """How far two values near this one may differ by rounding alone."""
+        size = _size(self.value)
+        return _OF_VALUE * min(size, self.largest_reward) + _OF_MAGNITUDE * max(
+            size, self.magnitude
+        )
 
-        `collected` is the expected sum of the sizes of a plan's rewards, which may cancel.
-        """
-        size = abs(self.value) if self.candidates else 0.0
-        cancelling = max(self.scale.least, size, collected)
-        return _ROUNDING * min(size, self.scale.most) + _CANCELLATION * cancelling
+    def proves(self, value: float, bound: float) -> bool:
+        """Whether `bound` proves `value` optimal, or a value of -inf infeasible."""
+        return bound <= value + max(self.gap * _size(value), self.absolute_gap) + self.rounding
 
     def without_noise(self, bound: float, value: float) -> float:
-        return value if bound - value <= _NOISE * (abs(value) or self.scale.least) else bound
+        """`value`, if `bound` is the same sum taken in another order, and otherwise `bound`."""
+        noise = _SEARCH_OF_MAGNITUDE * (abs(value) or self.magnitude)
+        return value if bound - value <= noise else bound
 
     def offer(self, value: float, build: Callable[[], Plan], stage: str) -> None:
-        if value > self.value:
-            # The runner-up is kept in case the best fails the final check.
-            self.candidates = [*self.candidates[-1:], Candidate(value, cache(build), stage)]
-            self.on_change()
+        if value <= self.value:
+            return
+        # The runner-up is kept in case the best fails the final check.
+        self.candidates = [*self.candidates[-1:], Candidate(value, cache(build), stage)]
+        if self.measure:
+            # Measuring takes an evaluation, which is of use only where the rewards nearly cancel.
+            self.magnitude = 0.0
+            if self.tolerance < _SEARCH_OF_MAGNITUDE * self.largest_reward:
+                self.magnitude = self.measure(self.candidates[-1].build())
+        self.on_change()
 
     def prove(self, bound: float, stage: str) -> None:
         """Take note that no plan beats both `bound` and the incumbent."""
@@ -105,3 +128,7 @@ class Incumbent(Generic[Plan]):
                 self.bound_stage = stage
             self.bound = bound
             self.on_change()
+
+
+def _size(value: float) -> float:
+    return abs(value) if value > -math.inf else 0.0

@@ -6,9 +6,10 @@ from cpomdp_ilp._util.arrays import Floats, Ints
 from cpomdp_ilp._util.jit import helper, kernel
 from cpomdp_ilp.beliefs.dynamics import Rows
 
-# Relative and entry by entry, so that rare risks stay apart. It admits rounding error only.
+# Relative and entry by entry, so that a rare state stays apart whatever it earns or risks. Over the
+# longest horizon it adds up to 3e-10 at most, which is less than a result's own rounding.
 _TOLERANCE = 3e-14
-_KEY_WINDOW = 1e-11
+_KEY_WINDOW = 1e-11  # Relative to the key. If it is too narrow, a merge is missed, and no more.
 
 
 def equal_beliefs(beliefs: Rows, num_states: int) -> tuple[Ints, Ints]:
