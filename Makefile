@@ -35,6 +35,7 @@ campaign: $(VENV)/dev
 	$(BIN)/python -m tests.campaign
 	$(BIN)/python -m tests.guarantee_campaign
 	$(BIN)/python -m tests.long_campaign
+	$(BIN)/python -m tests.rounding_campaign
 
 benchmarks: $(VENV)/dev
 	$(BIN)/python -m benchmarks --write

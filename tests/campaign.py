@@ -45,10 +45,10 @@ def run_case(seed, backends=OWN_BACKENDS + MIP_BACKENDS):
             try:
                 settings = formulation, gap, epsilon, seconds, presolve, warm_start
                 result = ci.solve(problem, name, *settings, threads=threads)
-            except ci.CpomdpError as error:
+            except Exception as error:
                 if lacks_licence(error):
                     continue
-                found, events = [f"error: {error}"], []
+                found, events = [f"error: {error!r}"], []
             else:
                 found = faults(oracle, result, gap, epsilon if backend == "fptas" else None)
                 needed_help = any("did not get" not in note for note in result.notes)
@@ -61,10 +61,10 @@ def run_case(seed, backends=OWN_BACKENDS + MIP_BACKENDS):
     for backend in set(backends) & set(MIP_BACKENDS):
         try:
             found = faults_with_rows(seed, backend)
-        except ci.CpomdpError as error:
+        except Exception as error:
             if lacks_licence(error):
                 continue
-            found = [f"error: {error}"]
+            found = [f"error: {error!r}"]
         tally.update([("added rows", "solves"), *[("added rows", "faults")] * bool(found)])
         lines += [f"seed {seed}, {backend} with added rows: {fault}" for fault in found]
     return tally, lines

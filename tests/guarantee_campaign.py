@@ -37,12 +37,12 @@ FORCED = {
 ROUTES = ("auto", "graph", *FORCED, *MIP_BACKENDS)
 
 
-def guarantee_case(seed):
-    """A case, and its oracle. Every third is a team."""
+def guarantee_case(seed, kinds=None):
+    """A case, and its oracle. Every third is a team, unless the `kinds` are given."""
     rng = np.random.default_rng([seed, 2])
-    is_team = seed % 3 == 2
+    is_team = seed % 3 == 2 and not kinds
     choices = [kind for kind in KINDS if not (is_team and "history" in kind)]
-    kinds = [
+    kinds = kinds or [
         choices[seed // 3 % len(choices)],
         *rng.choice(choices, rng.choice([0, 0, 1, 1, 2 - is_team])),
     ]
@@ -107,11 +107,15 @@ def member_case(rng, kinds, depth):
 def faults(oracle, result, gap=0.0, must_prove=True):
     """What is wrong with `result`."""
     sign, randomised = oracle.sign, result.randomised
-    best = oracle.optimum(SURELY_FITS, randomised)
+    # Under a resolution, claims are about the user's own costs, and plans keep those rounded up.
+    exact, loose = oracle.with_costs("exact"), oracle.with_costs("down")
+    best, within_reach, most_hoped = (
+        own.optimum(SURELY_FITS, randomised) for own in (exact, oracle, loose)
+    )
     if not result.has_plan:
         if result.status == "infeasible":
-            return ["false infeasible"] if best is not None else _wrong_advice(oracle, result)
-        return ["no plan"] * must_prove
+            return ["false infeasible"] if best is not None else _wrong_advice(exact, result)
+        return ["no plan"] * (must_prove and (within_reach is not None or most_hoped is None))
     rounding = 1e-9 * sum(
         np.abs(
             [*np.ravel(own.get("step_reward", own["reward"])), *own.get("terminal_reward", ())]
@@ -120,11 +124,11 @@ def faults(oracle, result, gap=0.0, must_prove=True):
     )
     mixtures = [[(weight, plan.action) for weight, plan in own] for own in result.mixtures]
     value, usage = oracle.evaluate(mixtures)
-    mixed = oracle.optimum(SURELY_FITS, True)
+    mixed = exact.optimum(SURELY_FITS, True)
     shortfall = 0 if best is None else sign * (best - value)
     most = len(usage) + 1 if randomised else 1
     # A mixture may owe its whole value to the allowance, whose very edge floats cannot reach.
-    edge = abs(oracle.optimum(ALLOWANCE, True) - best) if randomised and best is not None else 0
+    edge = abs(exact.optimum(ALLOWANCE, True) - best) if randomised and best is not None else 0
     is_open = result.status != "optimal" and not 0 < abs(result.bound - result.value) <= edge
     checks = {
         "over its bound": any(map(Fraction.__gt__, usage, oracle.limits(ALLOWANCE))),
@@ -132,7 +136,10 @@ def faults(oracle, result, gap=0.0, must_prove=True):
         or not np.allclose(result.usage, np.array(usage, float), 2e-12, 0),
         "invalid bound": best is not None and sign * (best - result.bound) > rounding,
         "false optimal": result.status == "optimal" and shortfall > gap * abs(value) + rounding,
-        "not proved": must_prove and is_open,
+        "not proved": must_prove and is_open and within_reach == most_hoped,
+        "poor plan": must_prove
+        and within_reach is not None
+        and sign * (within_reach - value) > gap * abs(value) + rounding,
         "too many plans": any(len(own) > most for own in mixtures),
         "invalid gain": mixed is not None
         and sign * (mixed - value) > result.randomising_gain + rounding,
@@ -197,9 +204,10 @@ def run_case(seed, routes=ROUTES):
                         time_limit=60 if must_prove else 3,
                         **settings,
                     )
-                except ci.CpomdpError as error:
-                    is_refused = not must_prove and "every history" in str(error)
-                    found = [] if lacks_licence(error) or is_refused else [f"error: {error}"]
+                except Exception as error:
+                    is_own = isinstance(error, ci.CpomdpError)
+                    is_refused = is_own and not must_prove and "every history" in str(error)
+                    found = [] if lacks_licence(error) or is_refused else [f"error: {error!r}"]
                     events = ["unproved"] * is_refused
                 else:
                     found = faults(oracle, result, gap, must_prove)

@@ -8,6 +8,7 @@ import pytest
 import cpomdp_ilp as ci
 from cpomdp_ilp.adapter import Solution, Termination
 from cpomdp_ilp.mip import worker
+from cpomdp_ilp.search import parameters as search_parameters
 from tests.support.cases import PLAIN, crossing
 
 
@@ -81,3 +82,14 @@ def test_a_false_proof_is_overruled(spoil, lie, warm_start):
 def test_a_point_that_is_no_plan_is_ignored(spoil, point):
     spoil(lambda program, solve: Solution(Termination.FINISHED, point, np.nan))
     assert ci.solve(crossing(), "highs", **PLAIN).value == pytest.approx(4)
+
+
+def test_the_audit_of_a_solver_presolves_under_rows_for_every_history(monkeypatch):
+    """Longer lists begin with a presolve, which asks for a plan that the audit does not have."""
+    monkeypatch.setattr(search_parameters, "LIST_LENGTHS", (2, 2, 32))
+    monkeypatch.setattr(search_parameters, "BRANCHING_PER_POINT", 0)
+    problem = ci.domains.random(4, seed=3)
+    risk = ci.ChanceConstraint([0], 0.6, scope="every_history")
+    problem = problem.replace(constraints=[risk], full_horizon=False)
+    best = ci.solve(problem, gap=0).value
+    assert ci.solve(problem, "highs", gap=0, presolve=False).value == pytest.approx(best, 1e-8)

@@ -21,7 +21,7 @@ def cases(name):
 
 
 def lacks_licence(error):
-    return "licence" in str(error)
+    return isinstance(error, ci.CpomdpError) and "licence" in str(error)
 
 
 def to_problem(case):

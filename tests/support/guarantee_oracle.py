@@ -8,7 +8,7 @@ usages, and then its worst history's figure for each constraint that is watched.
 from collections import defaultdict
 from fractions import Fraction
 from functools import cached_property
-from math import ceil
+from math import ceil, floor
 from operator import add, le
 
 from tests.support.oracle import Oracle, _combine, _undominated
@@ -21,8 +21,9 @@ def is_guarded(given):
 
 
 class MemberOracle(Oracle):
-    def __init__(self, case):
+    def __init__(self, case, rounding="up"):
         super().__init__(case)
+        self._round = {"up": ceil, "down": floor, "exact": Fraction}[rounding]
         self.guarded = [k for k, given in enumerate(self.constraints) if is_guarded(given)]
 
     @cached_property
@@ -130,7 +131,7 @@ class MemberOracle(Oracle):
                 table = table[step] if isinstance(table[0][0], list) else table
                 cost = Fraction(str(table[state][action]))  # 0.1 means a tenth.
                 if unit := Fraction(str(given.get("resolution", 0))):
-                    cost = ceil(cost / unit) * unit
+                    cost = self._round(cost / unit) * unit
                 spent[k] += cost
                 over |= {k} if spent[k] > Fraction(str(given["budget"])) else set()
         return tuple(spent), over
@@ -150,15 +151,22 @@ def _struck(outcomes, k, hazard, landed):
 class TeamOracle:
     """A problem by itself is a team of one."""
 
-    def __init__(self, case):
+    def __init__(self, case, rounding="up"):
         self.case, cases = case, case.get("members", [case])
-        made = {id(own): MemberOracle(own) for own in cases}
+        made = {id(own): MemberOracle(own, rounding) for own in cases}
+        self._others = {}
         self.members = [made[id(own)] for own in cases]
         self.sign, self.guarded = self.members[0].sign, self.members[0].guarded
 
     @cached_property
     def plans(self):
         return _combine(self.members[0].nothing, [member.plans for member in self.members])
+
+    def with_costs(self, rounding):
+        """The oracle in which a resolution rounds the costs "down", or leaves them "exact"."""
+        if not any("resolution" in given for own in self.members for given in own.constraints):
+            return self
+        return self._others.setdefault(rounding, TeamOracle(self.case, rounding))
 
     def limits(self, allowance):
         own = (

@@ -18,8 +18,12 @@ def hard_case(seed):
     count = pick(0, 1, 1, 1, 1, 1, 1, 2, 2, 3)
     shape = pick(*SHAPES, *(DEEPER if count < 2 else ()))
     case = {"name": f"hard-{seed}"} | hard_model(rng, *shape, count)
-    oracle = Oracle(case)
-    plan = pick(*oracle.plans) if oracle.plans else (0,) * (1 + count)
+    return _with_hard_bounds(case, rng)
+
+
+def _with_hard_bounds(case, rng):
+    oracle, pick = Oracle(case), partial(_pick, rng)
+    plan = pick(*oracle.plans) if oracle.plans else oracle.nothing
     for given, used in zip(case["constraints"], plan[1:], strict=True):
         below = pick(1e-5, 1e-6, 1e-7, 1e-8, 3e-9, 1e-9, 1e-10)
         factor = pick(1 - below, 1 - below, 1 - below, 1 - below, 1, 1, 0, rng.uniform(0.5, 1.5))
@@ -121,6 +125,30 @@ def outsized_case(seed):
             case["constraints"].append({"penalty": price.tolist(), "bound": rng.choice([0, 1e-30])})
     case[key] = reward.tolist()
     return case, Oracle(case)
+
+
+def distant_case(seed):
+    """A hard case whose rewards are all huge, and count for little as they are rare or late."""
+    rng = np.random.default_rng([seed, 5])
+    count, (A, Z, horizon) = _pick(rng, 0, 1, 1, 1, 2), _pick(rng, *SHAPES[:-1])
+    case, share = hard_model(rng, A, Z, horizon, count), 10.0 ** -_pick(rng, 9, 13, 16, 30)
+    S = len(case["reward"])
+    reward = rng.integers(_pick(rng, 0, -2), 4, (S, A)) * rng.uniform(1, 2, (S, A)) / share
+    for key in ("step_reward", "terminal_reward"):
+        case.pop(key, None)
+    case |= {"reward": reward.tolist(), "usual_reward": 1.0, "discount": 1.0}
+    if rng.random() < 0.5:
+        late = np.zeros((horizon, S, A))
+        late[-1] = reward
+        late[0, :, -1] = _pick(rng, 0, 0, 1 if case["minimize"] else -1) / share  # a trap
+        case |= {"step_reward": late.tolist(), "discount": share ** (1 / (horizon - 1))}
+    else:  # Nearly all runs start in a state that absorbs, and earns nothing.
+        _add_state(case)
+        case["reward"][S] = [0.0] * A
+        for rows in case["transition"]:
+            rows[S] = [0.0] * S + [1.0]
+        case["initial_belief"] = [share * p for p in case["initial_belief"][:S]] + [1 - share]
+    return _with_hard_bounds(case, rng)
 
 
 def _add_state(case):
