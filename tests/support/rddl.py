@@ -6,6 +6,9 @@ from pathlib import Path
 import numpy as np
 import rddlrepository
 
+import cpomdp_ilp as ci
+from cpomdp_ilp.formats.rddl.reader import _converted
+
 ARCHIVE = Path(rddlrepository.__file__).parent / "archive"
 # The states, actions and observations of each POMDP's first instance.
 SIZES = {
@@ -24,11 +27,16 @@ def files_of(name, kind="POMDP"):
     return folder / "domain.rddl", folder / "instance1.rddl"
 
 
-def environment(domain, instance):
+def converted(text, horizon=None, **labels):
+    """What the reader's process would give, without starting one."""
+    return ci.Problem(*_converted([("lift.rddl", text)], horizon, labels), full_horizon=True)
+
+
+def environment(domain, instance, **options):
     from pyRDDLGym import RDDLEnv
 
     with warnings.catch_warnings(action="ignore"):
-        return RDDLEnv(str(domain), instance and str(instance))
+        return RDDLEnv(str(domain), instance and str(instance), **options)
 
 
 def named(values):

@@ -1,5 +1,6 @@
 """Rows that branch as fluents are drawn. A value is stored once, where it was found."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,8 +8,8 @@ import numpy as np
 
 from cpomdp_ilp._util.arrays import Floats, Ints
 from cpomdp_ilp.errors import CpomdpError
-from cpomdp_ilp.formats.rddl.distributions import Outcomes, is_certain
-from cpomdp_ilp.formats.rddl.expressions import Lookup
+from cpomdp_ilp.formats.rddl.distributions import is_certain
+from cpomdp_ilp.formats.rddl.expressions import Lookup, Term
 from cpomdp_ilp.formats.rddl.limits import check_size
 
 
@@ -44,19 +45,21 @@ class Branches:
 
         return value_of
 
-    def draw(self, fluents: Mapping[str, Outcomes]) -> None:
-        """Branch on independent fluents, whose outcomes are given for the present rows."""
-        size = len(self.chance)
-        tables = {name: _tables(name, own, size) for name, own in fluents.items()}
+    def draw(self, fluents: Mapping[str, Term], what: str) -> None:
+        """Branch on fluents that do not read each other. A code stands for one of `what`."""
+        size, lookup = len(self.chance), self.lookup()
+        tables = {name: _tables(name, own, lookup, size) for name, own in fluents.items()}
         random = {name: own for name, own in tables.items() if own[1] is not None}
         for name, (values, _) in tables.items():
             if name not in random:
                 self._values[-1][name] = values
                 self.code += self._hash(name, values)
-        row = np.arange(size)
+        counts = math.prod(1.0 * np.count_nonzero(own[1], axis=1) for own in random.values())
+        widest, row = np.argmax(counts), np.arange(size)
+        coded = (own for name, own in random.items() if name in self._salts)
+        check_size(what, math.prod(len(set(v[widest][p[widest] > 0])) for v, p in coded))
+        check_size("non-zero entries in one table", float(np.sum(counts)))
         for name, (values, chances) in random.items():
-            counts = np.count_nonzero(chances, axis=1)
-            check_size("non-zero entries in one table", float(counts[row].sum()))
             parent, choice = np.nonzero(chances[row])
             row = row[parent]
             cell = row * chances.shape[1] + choice
@@ -83,9 +86,9 @@ def hashed(values: Any, salt: int) -> Any:
     return code ^ (code >> np.uint64(29))
 
 
-def _tables(name: str, outcomes: Outcomes, size: int) -> tuple[Any, Any]:
+def _tables(name: str, term: Term, lookup: Lookup, size: int) -> tuple[Any, Any]:
     """[row, outcome]: the values and their chances. If no row has two, its one value, and None."""
-    if is_certain(outcomes):
+    if is_certain(outcomes := term.outcomes(lookup)):
         values, chances = np.broadcast_to(outcomes[0][0], size), None
     else:
         values, chances = (
@@ -93,12 +96,9 @@ def _tables(name: str, outcomes: Outcomes, size: int) -> tuple[Any, Any]:
             for part in zip(*outcomes, strict=True)
         )
     if chances is not None and np.isnan(chances).any():
-        raise CpomdpError(
-            f"in a state that can be reached, {name} is drawn with probabilities that are not from "
-            "0 to 1, or do not sum to 1"
-        )
+        raise term.undefined(name)
     if not np.isfinite(values if chances is None else values[chances > 0]).all():
-        raise CpomdpError(f"in a state that can be reached, {name} is no finite number of its type")
+        raise CpomdpError(f"in a state that can be reached, {name} is no finite number")
     if chances is not None and np.count_nonzero(chances) == size:
         return values[chances > 0], None
     return values, chances

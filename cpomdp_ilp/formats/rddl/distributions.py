@@ -1,7 +1,8 @@
 """The value of an RDDL expression in many rows at once: a few outcomes, each with its chance.
 
 Each draw occurs once in a ground expression, so the parts of an expression are independent. A
-chance of NaN marks a draw whose parameter is invalid, which matters only if its branch is taken.
+chance of NaN marks what is undefined, such as a draw whose parameter is invalid. That matters only
+if its branch is taken.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,7 +17,10 @@ from cpomdp_ilp.errors import TooLargeError
 #: Pairs of a value and a chance, each a number or an array with one for each row.
 Outcomes = list[tuple[Any, Any]]
 _MOST_OUTCOMES = 10_000
+# Both are absolute, on the probabilities of one draw. These are then clipped or scaled to a true
+# distribution, so that no mass is lost or gained over a horizon.
 _ROUNDING = 1e-9
+_SUM_TOLERANCE = 1.001e-5  # as in pyRDDLGym's simulator
 
 
 def certain(value: Any) -> Outcomes:
@@ -38,6 +42,30 @@ def applied(function: Callable[..., Any], parts: Sequence[Outcomes]) -> Outcomes
             for each in product(*parts)
         ]
     )
+
+
+def short_circuited(
+    function: Callable[..., Any], deciding: tuple[Any, Any], x: Outcomes, y: Outcomes
+) -> Outcomes:
+    """Where one operand is sure to have its `deciding` value, the other may be undefined."""
+
+    def excused(own: Outcomes, other: Outcomes, value: Any) -> Outcomes:
+        if is_certain(own) or not any(np.isnan(p).any() for _, p in own):
+            return own
+        is_decided = sum(p * (v != value) for v, p in other) == 0
+        return [(v, np.where(is_decided, float(at == 0), p)) for at, (v, p) in enumerate(own)]
+
+    return applied(function, (excused(x, y, deciding[1]), excused(y, x, deciding[0])))
+
+
+def defined(outcomes: Outcomes) -> Outcomes:
+    """Mark the values that are NaN as undefined, so that no comparison hides them."""
+    if not any(np.isnan(value).any() for value, _ in outcomes):
+        return outcomes
+    return [
+        (np.where(np.isnan(v), 0.0, v), np.where(np.isnan(v) & (p != 0), np.nan, p))
+        for v, p in outcomes
+    ]
 
 
 def chosen(condition: Outcomes, then: Outcomes, otherwise: Outcomes) -> Outcomes:
@@ -70,13 +98,15 @@ def bernoulli(chance: Outcomes) -> Outcomes:
 
 def discrete(values: Sequence[Any], weights: Sequence[Any], must_sum_to_one: bool) -> Outcomes:
     total = sum(1.0 * weight for weight in weights)
-    is_valid = np.abs(total - 1) <= 1e-6 if must_sum_to_one else total > 0
+    is_valid = np.abs(total - 1) <= _SUM_TOLERANCE if must_sum_to_one else total > 0
     is_valid = reduce(np.logical_and, (weight >= -_ROUNDING for weight in weights), is_valid)
     total = np.where(is_valid, total, np.nan)
     return [(v, np.maximum(1.0 * w, 0) / total) for v, w in zip(values, weights, strict=True)]
 
 
 def expectation(outcomes: Outcomes) -> Any:
+    if is_certain(outcomes):
+        return 1.0 * outcomes[0][0]
     return sum(np.where(p == 0, 0.0, p * (1.0 * value)) for value, p in outcomes)
 
 

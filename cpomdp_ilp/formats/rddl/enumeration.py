@@ -1,5 +1,6 @@
 """The states that a horizon reaches, a frontier at a time, and the model on them."""
 
+import time
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -7,38 +8,28 @@ import numpy as np
 from scipy import sparse
 
 from cpomdp_ilp._util.arrays import Bools, Ints, find, offsets
-from cpomdp_ilp.errors import CpomdpError
+from cpomdp_ilp.errors import CpomdpError, TooLargeError
+from cpomdp_ilp.formats.rddl.actions import JointActions
+from cpomdp_ilp.formats.rddl.blocks import warn
 from cpomdp_ilp.formats.rddl.branches import Branches, hashed
 from cpomdp_ilp.formats.rddl.distributions import expectation
 from cpomdp_ilp.formats.rddl.expressions import Lookup, Term
+from cpomdp_ilp.formats.rddl.fluents import Fluents, Vocabulary
 from cpomdp_ilp.formats.rddl.ground import Ground
 from cpomdp_ilp.formats.rddl.limits import check_size
 from cpomdp_ilp.model.coverage import Coverage
 from cpomdp_ilp.model.internals import with_coverage
 from cpomdp_ilp.model.pomdp import POMDP
 
+__all__ = ["Enumeration", "Fluents"]  # Stored pickles look for Fluents here.
+
 _FIRST_ROWS, _BRANCHES = (
     64,
     1 << 19,
 )  # Rows are taken so many at a time, and then by their branches.
-_PAIRS = 1 << 18  # of state and action, that are checked at a time
+_QUICK_STATES, _QUICK_ENTRIES = 100_000, 5_000_000
 _ENTRIES = "non-zero entries in one table"
 REMEMBERED = "previous:"
-
-
-class Fluents(frozenset[str]):
-    """The names of the fluents that are true, and `name=value` for those that are not bool."""
-
-    def as_dict(self) -> dict[str, bool | str]:
-        """An action as pyRDDLGym's `env.step` takes it."""
-        pairs = (word.partition("=")[::2] for word in self)
-        return {name: {"": True, "false": False}.get(value, value) for name, value in pairs}
-
-    def __str__(self) -> str:
-        return " ".join(sorted(self)) or "none"
-
-    def __repr__(self) -> str:
-        return f"{{{', '.join(map(repr, sorted(self)))}}}" if self else "frozenset()"
 
 
 class _Catalogue:
@@ -75,13 +66,16 @@ class _Catalogue:
 
 
 class Enumeration:
-    def __init__(self, ground: Ground, horizon: int) -> None:
-        self._ground, self._horizon = ground, horizon
-        self._actions = ground.actions()
-        self._settings = {
-            name: np.array([action.get(name, default) for action in self._actions])
-            for name, default in ground.idle.items()
-        }
+    """
+    Attributes:
+        quick_horizon: The longest horizon so far that is well within the limits, or else 1 once
+            the first step has passed them.
+    """
+
+    def __init__(self, ground: Ground, horizon: int, deadline: float = np.inf) -> None:
+        self._ground, self._horizon, self._deadline = ground, horizon, deadline
+        self._actions, self._used = JointActions(ground), set[int]()
+        self.quick_horizon = 0
         self._states = _Catalogue("states", [*ground.following.values(), *ground.remembered])
         self._now = {name: at for at, name in enumerate(ground.following)}
         self._moves: list[tuple[Ints, Ints, Ints, Ints, Any]] = []  # state, action, count, s', p
@@ -96,20 +90,34 @@ class Enumeration:
         )
         self._states.numbers(start)
         self._done = 0  # The states before this one have been acted in, if they go on.
-        for _ in range(horizon):
+
+    def _explore(self) -> None:
+        soon = time.time() + (self._deadline - time.time()) / 5  # Tables and names take longer.
+        for step in range(1, self._horizon + 1):
             front, self._done = np.arange(self._done, len(self._states)), len(self._states)
             for state, action in self._available(front[~self._ends(front)]):
                 self._step(state, action)
+                self._used.update(np.unique(action).tolist())
+                check_size("state-action pairs", len(self._states) * len(self._used))
+                if time.time() > self._deadline:
+                    raise TooLargeError("reading it passes time_limit (--read-time); raise that")
+            is_small = len(self._states) <= _QUICK_STATES and self._entries <= _QUICK_ENTRIES
+            if step == 1 or (is_small and time.time() < soon):
+                self.quick_horizon = step
             if self._done == len(self._states):
                 break
 
     def model(self, discount: float, labels: Mapping[str, Term]) -> POMDP:
+        self._explore()
         S, everyone = len(self._states), np.arange(len(self._states))
         if not self._moves:
-            raise CpomdpError("no action is allowed at the start, or the run ends there")
+            cause = "allows no action; check the preconditions and max-nondef-actions"
+            if self._ends(everyone)[0]:
+                cause = "meets a termination or breaks a state invariant; check init-state"
+            raise CpomdpError(f"the initial state {cause}")
         state, action, count, landed, chance = map(np.concatenate, zip(*self._moves, strict=True))
-        used, action = np.unique(action, return_inverse=True)
-        check_size("state-action pairs", S * len(used))
+        used = np.array(sorted(self._used, key=self._actions.keys.__getitem__))
+        action = np.argsort(used)[np.searchsorted(np.sort(used), action)]
         ends = self._ends(everyone)
         resting = np.flatnonzero(ends | (everyone >= self._done))
         available, reward = np.zeros((S, len(used)), bool), np.zeros((S, len(used)))
@@ -120,14 +128,22 @@ class Enumeration:
         moves = [
             _placed(rows, np.flatnonzero(action == a), state, S) + loops for a in range(len(used))
         ]
-        states = self._names(
-            self._states, [*self._ground.following, *self._ground.remembered], len(self._now)
-        )
+        remembered = self._ground.remembered
+        vocabulary = None if remembered else self._ground.vocabulary("state-fluent")
+        fluents = [*self._ground.following, *remembered]
+        states = self._names(self._states, fluents, len(self._now), vocabulary)
         sights, observations = sparse.eye_array(S, format="csr"), states
         if self._ground.observed:
             sights, observations = self._sights(used, moves)
         named = {name: self._holds([term], everyone) for name, term in labels.items()}
-        actions = [self._action_name(self._actions[a]) for a in used.tolist()]
+        actions = [self._action_name(self._actions.changes(a)) for a in used.tolist()]
+        for at in np.flatnonzero(~self._holds(self._ground.invariants, everyone))[:1]:
+            warn(
+                f"the state {states[at]} can be reached, and breaks a state invariant. RDDL calls "
+                "that an error; here, as in pyRDDLGym, the run ends there"
+            )
+        for at in np.flatnonzero(~available.any(axis=1))[:1]:
+            warn(f"the state {states[at]} can be reached and allows no action, so plans avoid it")
         model = POMDP(
             moves,
             sights,
@@ -159,7 +175,7 @@ class Enumeration:
         def value_of(name: str) -> Any:
             if name not in found and name in self._now:
                 found[name] = self._stored(name, self._now[name], state)
-            return found[name] if name in found else self._settings[name][action]
+            return found[name] if name in found else self._actions.value(name, action)
 
         return value_of
 
@@ -168,14 +184,16 @@ class Enumeration:
         return values != 0 if self._ground.range_of(name) == "bool" else values
 
     def _holds(self, conditions: Iterable[Term], state: Ints, action: Ints | None = None) -> Bools:
+        """Whether all hold. One may be undefined where another is false."""
         lookup, holds = self._lookup(state, action), np.ones(len(state), bool)
+        undefined = []
         for condition in conditions:
-            value = np.asarray(condition.outcomes(lookup)[0][0])
-            if value.dtype != bool and not np.isin(value, (0, 1)).all():
-                raise CpomdpError(
-                    "a condition gives a number, and must be true or false; compare it"
-                )
+            value = expectation(condition.outcomes(lookup))
             holds &= value != 0
+            if np.isnan(value).any():
+                undefined.append((condition, np.isnan(value)))
+        for condition in (own for own, rows in undefined if (holds & rows).any()):
+            raise condition.undefined("a condition")
         return holds
 
     def _ends(self, state: Ints) -> Bools:
@@ -187,29 +205,27 @@ class Enumeration:
 
     def _available(self, front: Ints) -> Iterator[tuple[Ints, Ints]]:
         """The pairs of state and action that are allowed, in runs that branch to a modest size."""
-        A = len(self._actions)
-        for first in range(0, len(front) * A, _PAIRS):
-            place, action = np.divmod(np.arange(first, min(first + _PAIRS, len(front) * A)), A)
-            pairs = np.flatnonzero(self._holds(self._ground.allowed, front[place], action))
+        for state, action in self._actions.candidates(front, self._lookup):
+            pairs = np.flatnonzero(self._holds(self._ground.allowed, state, action))
             while len(pairs):
                 run, pairs = pairs[: self._stride], pairs[self._stride :]
-                yield front[place[run]], action[run]
+                yield state[run], action[run]
 
     def _step(self, state: Ints, action: Ints) -> None:
         ground, before = self._ground, self._lookup(state, action)
         branches = Branches(len(state), before, self._states.salts)
         for level in ground.levels:
-            lookup = branches.lookup()
-            branches.draw({name: ground.functions[name].outcomes(lookup) for name in level})
+            branches.draw({name: ground.functions[name] for name in level}, "states")
         for name in (name for name in ground.remembered if name in self._now):
             branches.include(name)
-        if ground.reward.reads & ground.functions.keys():
-            each = branches.chance * expectation(ground.reward.outcomes(branches.lookup()))
-            self._rewards.append(np.bincount(branches.origin, each, len(state)))
-        else:
-            self._rewards.append(
-                np.broadcast_to(expectation(ground.reward.outcomes(before)), len(state))
-            )
+        is_late = ground.reward.reads & ground.functions.keys()
+        outcomes = ground.reward.outcomes(branches.lookup() if is_late else before)
+        if any(np.isnan(chance).any() for _, chance in outcomes):
+            raise ground.reward.undefined("the reward")
+        reward = expectation(outcomes)
+        if is_late:
+            reward = np.bincount(branches.origin, branches.chance * reward, len(state))
+        self._rewards.append(np.broadcast_to(reward, len(state)))
         if not np.isfinite(self._rewards[-1]).all():
             raise CpomdpError("in a state that can be reached, the reward is no finite number")
         self._entries += len(branches.chance)
@@ -223,9 +239,10 @@ class Enumeration:
         observed, S = self._ground.observed, len(self._states)
         seen = _Catalogue("observations", observed)
         reads = sorted(
-            frozenset().union(*(term.reads for term in observed.values())) & self._settings.keys()
+            frozenset().union(*(term.reads for term in observed.values()))
+            & self._ground.idle.keys()
         )
-        views = [tuple(self._settings[name][a] for name in reads) for a in used]
+        views = [tuple(self._actions.value(name, a) for name in reads) for a in used]
         landings = [np.flatnonzero(np.bincount(own.indices, minlength=S)) for own in moves]
         found, self._stride, entries = {}, _FIRST_ROWS, 0
         for view in dict.fromkeys(
@@ -244,7 +261,8 @@ class Enumeration:
             unused = np.setdiff1d(np.arange(S), landed)
             filler = _ones(unused, 0 * unused, (S, len(seen)))
             sights.append(_placed(rows, np.searchsorted(states, landed), states, S) + filler)
-        return sights, self._names(seen, seen.fluents, len(observed))
+        vocabulary = self._ground.vocabulary("observ-fluent")
+        return sights, self._names(seen, seen.fluents, len(observed), vocabulary)
 
     def _shown(self, seen: _Catalogue, states: Ints, action: int) -> tuple[Any, Any, Any]:
         """The parts of a sparse matrix with a row for each of `states`."""
@@ -254,13 +272,12 @@ class Enumeration:
             run, states = states[: self._stride], states[self._stride :]
 
             def value_of(name: str, run: Ints = run) -> Any:
-                if name in self._settings:
-                    return self._settings[name][action]
+                if name in self._ground.idle:
+                    return self._actions.value(name, action)
                 return self._stored(name, columns[name], run)
 
             branches = Branches(len(run), value_of, seen.salts)
-            lookup = branches.lookup()
-            branches.draw({g: term.outcomes(lookup) for g, term in self._ground.observed.items()})
+            branches.draw(self._ground.observed, "observations")
             parts.append((branches.chance, seen.numbers(branches), np.bincount(branches.origin)))
             check_size(_ENTRIES, entries := entries + len(branches.chance))
             self._stride = max(
@@ -269,7 +286,9 @@ class Enumeration:
         chance, shown, counts = map(np.concatenate, zip(*parts, strict=True))
         return chance, shown.astype(np.int32), _starts(counts)
 
-    def _names(self, catalogue: _Catalogue, fluents: list[str], num_own: int) -> list[Fluents]:
+    def _names(
+        self, catalogue: _Catalogue, fluents: list[str], num_own: int, vocabulary: Vocabulary | None
+    ) -> list[Fluents]:
         """The fluents after the first `num_own` are remembered ones."""
         words: list[list[str]] = [[] for _ in range(len(catalogue))]
         for at, (name, values) in enumerate(zip(fluents, catalogue.values, strict=True)):
@@ -278,7 +297,7 @@ class Enumeration:
                     word = REMEMBERED * (at >= num_own) + word
                     for own in np.flatnonzero(values == value).tolist():
                         words[own].append(word)
-        return [*map(Fluents, words)]
+        return [*map(vocabulary.name if vocabulary else Fluents, words)]
 
     def _action_name(self, action: dict[str, Any]) -> Fluents:
         return Fluents(

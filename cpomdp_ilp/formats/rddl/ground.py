@@ -1,18 +1,14 @@
-"""An RDDL instance, ground: its fluents, its joint actions, and its functions in their order."""
+"""An RDDL instance, ground: its fluents, its conditions, and its functions in their order."""
 
-import math
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from graphlib import CycleError, TopologicalSorter
-from itertools import combinations, product
 from typing import Any
 
-import numpy as np
-
-from cpomdp_ilp.errors import CpomdpError
-from cpomdp_ilp.formats.rddl.distributions import Outcomes
-from cpomdp_ilp.formats.rddl.expressions import Grounder, Lookup, Term
-from cpomdp_ilp.formats.rddl.limits import check_size
+from cpomdp_ilp.errors import CpomdpError, unknown
+from cpomdp_ilp.formats.rddl.expressions import Grounder, Term
+from cpomdp_ilp.formats.rddl.fluents import Vocabulary
 
 _STATE, _ACTION, _NEXT, _SEEN = (
     "state-fluent",
@@ -21,6 +17,15 @@ _STATE, _ACTION, _NEXT, _SEEN = (
     "observ-fluent",
 )
 _BETWEEN = ("interm-fluent", "derived-fluent")
+_STEP = (_STATE, _ACTION, _NEXT, *_BETWEEN)
+# The kinds of fluent that have a function, and the kinds that it may read.
+_READS = {
+    "derived-fluent": (_STATE, "derived-fluent"),
+    "interm-fluent": (_STATE, _ACTION, *_BETWEEN),
+    _NEXT: _STEP,
+    _SEEN: _STEP,
+}
+_UNLISTABLE = {(_STATE, "real"), (_SEEN, "real"), (_ACTION, "real"), (_ACTION, "int")}
 
 
 class Ground:
@@ -33,24 +38,16 @@ class Ground:
     """
 
     def __init__(self, lifted: Any) -> None:
-        self._lifted, self._grounder = lifted, Grounder(lifted)
+        from cpomdp_ilp.formats.rddl.type_checks import TypeChecker  # It imports pyRDDLGym.
+
+        self._lifted, self._types = lifted, TypeChecker(lifted)
+        self._check_declarations()
+        self._grounder = Grounder(lifted)
         owner = {g: name for name, own in lifted.variable_groundings.items() for g in own}
         self.kind = {g: lifted.variable_types[name] for g, name in owner.items()}
         self._range = {g: lifted.variable_ranges[name] for g, name in owner.items()}
-        for name, kind in lifted.variable_types.items():
-            if lifted.variable_ranges[name] in {
-                _STATE: ["real"],
-                _SEEN: ["real"],
-                _ACTION: ["real", "int"],
-            }.get(kind, ()):
-                raise CpomdpError(
-                    f"the {kind} {name} is {lifted.variable_ranges[name]}, which is not supported, "
-                    "as its values cannot be listed; make it bool or enumerated"
-                )
         self.start = self._grounder.ground_values(lifted.state_fluents)
-        for name, value in (self._grounder.non_fluents | self.start).items():
-            if np.isnan(1.0 * _if_within(self._range[name], value)):
-                raise CpomdpError(f"{name} is {self._range[name]}, and is given {value}")
+        self.max_nondef_actions = int(lifted.max_allowed_actions)
         self.idle = self._grounder.ground_values(lifted.action_fluents)
         names = lifted.variable_groundings
         self.following = {
@@ -63,7 +60,7 @@ class Ground:
         self.levels = self._levels()
         read = frozenset().union(*(term.reads for term in self.observed.values()))
         self.remembered = sorted(g for g in read if self.kind[g] in (_STATE, *_BETWEEN))
-        self.reward = self.term("the reward", lifted.reward, (_STATE, _ACTION, _NEXT, *_BETWEEN))
+        self.reward = self._checked("the reward", lifted.reward, "real", _STEP)
         self.allowed = [
             self.condition("a precondition or state-action constraint", own, (_STATE, _ACTION))
             for own in (*lifted.preconditions, *lifted.ast.domain.constraints)
@@ -71,46 +68,21 @@ class Ground:
         self.ends = [self.condition("a termination", own) for own in lifted.terminations]
         self.invariants = [self.condition("a state invariant", own) for own in lifted.invariants]
 
-    def term(self, what: str, expression: Any, kinds: Iterable[str], binding: Any = None) -> Term:
-        with _naming(what):
-            term = self._grounder.term(expression, binding or {})
-            for name in sorted(name for name in term.reads if self.kind[name] not in kinds):
-                raise CpomdpError(f"it cannot read the {self.kind[name]} {name}")
-        return term
-
     def condition(self, what: str, expression: Any, kinds: Iterable[str] = (_STATE,)) -> Term:
-        term = self.term(what, expression, kinds)
+        term = self._checked(what, expression, "bool", kinds)
         if term.is_random:
             raise CpomdpError(f"in {what}: a random draw is not supported")
         return term
 
-    def actions(self) -> list[dict[str, Any]]:
-        """Each joint action, as the fluents that it sets away from their defaults."""
-        others = {
-            name: [not default]
-            if self._range[name] == "bool"
-            else [
-                value
-                for value in map(
-                    self._grounder.number, self._lifted.type_to_objects[self._range[name]]
-                )
-                if value != default
-            ]
-            for name, default in self.idle.items()
-        }
-        sizes = range(min(self._lifted.max_allowed_actions, len(others)) + 1)
-        counts = [1.0] + [0.0] * len(sizes)
-        for values in others.values():
-            counts = [a + len(values) * b for a, b in zip(counts, [0.0, *counts], strict=False)]
-        check_size(
-            "actions", min(math.fsum(min(count, 1e30) for count in counts[: len(sizes)]), 1e30)
-        )
-        return [
-            dict(zip(chosen, values, strict=True))
-            for size in sizes
-            for chosen in combinations(others, size)
-            for values in product(*(others[name] for name in chosen))
-        ]
+    def values_of(self, name: str) -> list[Any]:
+        """The values of an action fluent, with its default first."""
+        default, objects = self.idle[name], self._lifted.type_to_objects.get(self._range[name])
+        values = [False, True] if objects is None else map(self._grounder.number, objects)
+        return [default, *(value for value in values if value != default)]
+
+    def vocabulary(self, kind: str) -> Vocabulary:
+        kinds = self._lifted.variable_types
+        return Vocabulary(self._lifted, (name for name in kinds if kinds[name] == kind))
 
     def word(self, name: str, value: Any) -> str | None:
         """What stands for a fluent's value in a name. False is left out."""
@@ -123,13 +95,45 @@ class Ground:
     def range_of(self, name: str) -> str:
         return self._range[name]
 
+    def _check_declarations(self) -> None:
+        lifted = self._lifted
+        types = ["bool", "int", "real", *lifted.type_to_objects]
+        for name, kind in lifted.variable_types.items():
+            if (own := lifted.variable_ranges[name]) not in types:
+                raise CpomdpError(f"in the {kind} {name}: {unknown('type', own, types)}")
+            if (kind, own) in _UNLISTABLE:
+                raise CpomdpError(
+                    f"the {kind} {name} is {own}, which is not supported, as its values cannot be "
+                    "listed; make it bool or enumerated"
+                )
+            if name in lifted.cpfs and kind not in _READS:
+                cure = f"write {name}' for its next value" if kind == _STATE else "remove that"
+                raise CpomdpError(f"the {kind} {name} cannot have a function in cpfs; {cure}")
+            for same in (g for g, n in Counter(lifted.variable_groundings[name]).items() if n > 1):
+                raise CpomdpError(f"two fluents are spelt {same}; rename the objects that hold __")
+        given = getattr(lifted.ast.instance, "init_state", [])
+        for (name, _), value in (*given, *lifted.ast.non_fluents.init_non_fluent):
+            self._types.check_value(name, value)
+
+    def _checked(self, what: str, expression: Any, needed: str, kinds: Iterable[str]) -> Term:
+        with _naming(what):
+            self._types.check(expression, [], needed)
+            return self._term(expression, {}, kinds)
+
+    def _term(self, expression: Any, binding: dict[str, str], kinds: Iterable[str]) -> Term:
+        term = self._grounder.term(expression, binding)
+        for name in sorted(name for name in term.reads if self.kind[name] not in kinds):
+            raise CpomdpError(f"it cannot read the {self.kind[name]} {name}")
+        return term
+
     def _functions(self) -> Iterator[tuple[str, Term]]:
-        kinds = (_STATE, _ACTION, _NEXT, *_BETWEEN)
-        for name, (variables, expression) in self._lifted.cpfs.items():
-            for binding in self._grounder.bindings(variables, {}):
-                ground = self._lifted.ground_var(name, [binding[own] for own, _ in variables])
-                term = self.term(f"the function of {name}", expression, kinds, binding)
-                yield ground, _held_to(self._range[ground], term)
+        lifted = self._lifted
+        for name, (variables, expression) in lifted.cpfs.items():
+            with _naming(f"the function of {name}"):
+                self._types.check(expression, variables, lifted.variable_ranges[name])
+                for binding in self._grounder.bindings(variables, {}):
+                    ground = lifted.ground_var(name, [binding[own] for own, _ in variables])
+                    yield ground, self._term(expression, binding, _READS[self.kind[ground]])
 
     def _levels(self) -> list[list[str]]:
         own = {g: term for g, term in self.functions.items() if g not in self.observed}
@@ -147,21 +151,6 @@ class Ground:
             levels.append(ready)
             sorter.done(*ready)
         return levels
-
-
-def _held_to(kind: str, term: Term) -> Term:
-    def outcomes(lookup: Lookup) -> Outcomes:
-        return [(_if_within(kind, value), chance) for value, chance in term.outcomes(lookup)]
-
-    return term._replace(outcomes=outcomes) if kind in ("bool", "int") else term
-
-
-def _if_within(kind: str, value: Any) -> Any:
-    """NaN for what is not of the type `kind`."""
-    if kind not in ("bool", "int") or np.asarray(value).dtype == bool:
-        return value
-    fits = (value == 0) | (value == 1) if kind == "bool" else np.round(value) == value
-    return value if np.all(fits) else np.where(fits, value, np.nan)
 
 
 @contextmanager

@@ -1,8 +1,11 @@
-"""The readers' limits, with the cure that suits RDDL."""
+"""The readers' limits. The cure for RDDL is added where it is known which horizon fits."""
 
+from cpomdp_ilp.errors import TooLargeError
 from cpomdp_ilp.formats import limits
 
 
 def check_size(what: str, count: float) -> None:
-    cure = "lower max-nondef-actions" if what == "actions" else "lower the horizon"
-    limits.check_size(what, count, f"{cure}, or use a smaller instance")
+    try:
+        limits.check_size(what, count, "")
+    except TooLargeError as error:
+        raise TooLargeError(str(error).removesuffix("; ")) from None

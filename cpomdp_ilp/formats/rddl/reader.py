@@ -1,14 +1,18 @@
 """Reading an RDDL domain and instance as a problem."""
 
 import sys
+import time
+import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 
 import numpy as np
 
 from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.confined import DEFAULT_GB, DEFAULT_SECONDS, Caps
 from cpomdp_ilp._util.files import PathLike
-from cpomdp_ilp.errors import require
+from cpomdp_ilp.errors import CpomdpWarning, TooLargeError, require
+from cpomdp_ilp.formats.rddl.blocks import lifted_model
 from cpomdp_ilp.formats.rddl.enumeration import Enumeration
 from cpomdp_ilp.formats.rddl.ground import Ground
 from cpomdp_ilp.formats.rddl.syntax import File, shared_syntax
@@ -36,6 +40,13 @@ def read_rddl(
         horizon: In place of the instance's. Only the states that it reaches are enumerated.
         labels: By name, RDDL expressions on the state. They become `model.labels`.
         time_limit, memory_limit: Seconds and gigabytes for reading.
+
+    Returns:
+        The problem, with a full horizon.
+
+    Raises:
+        CpomdpError: If the files are not valid RDDL, or use what is not supported.
+        TooLargeError: If the model passes a limit. It names a horizon that fits, if one does.
     """
     caps, files = Caps.of(time_limit, memory_limit), []
     for path in (domain,) if instance is None else (domain, instance):
@@ -54,14 +65,17 @@ def parse_rddl(
     horizon = None if horizon is None else checks.whole("horizon", horizon, 1, MAX_HORIZON)
     require("pyRDDLGym", "an RDDL model", "rddl")
     plain = {str(name): str(expression) for name, expression in labels.items()}
-    model, steps = caps.run("pyRDDLGym", _converted, files, horizon, plain)
+    deadline = time.time() + 0.85 * caps.seconds  # The rest is for the tables, or for a refusal.
+    model, steps = caps.run("pyRDDLGym", _converted, files, horizon, plain, deadline)
     return Problem(model, steps, full_horizon=True)
 
 
-def _converted(files: list[File], horizon: int | None, labels: dict[str, str]) -> tuple[POMDP, int]:
-    sys.setrecursionlimit(max(sys.getrecursionlimit(), 5000))  # A chain of else-ifs is as deep.
+def _converted(
+    files: list[File], horizon: int | None, labels: dict[str, str], deadline: float = np.inf
+) -> tuple[POMDP, int]:
+    sys.setrecursionlimit(max(sys.getrecursionlimit(), 12_000))  # for long chains of else-ifs
     syntax = shared_syntax()
-    lifted = syntax.model(files)
+    lifted = lifted_model(syntax.blocks(files))
     steps = horizon or checks.whole("the instance's horizon", lifted.horizon, 1, MAX_HORIZON)
     with np.errstate(all="ignore"):  # A branch that is not taken may divide by zero.
         ground = Ground(lifted)
@@ -69,4 +83,24 @@ def _converted(files: list[File], horizon: int | None, labels: dict[str, str]) -
             name: ground.condition(f"the expression {text!r}", syntax.expression(text))
             for name, text in labels.items()
         }
-        return Enumeration(ground, steps).model(lifted.discount, conditions), steps
+        enumeration = Enumeration(ground, steps, deadline)
+        try:
+            return enumeration.model(lifted.discount, conditions), steps
+        except TooLargeError as error:
+            cause, _, cure = str(error).partition("; ")
+        lower = min(enumeration.quick_horizon, steps - 1)
+        del enumeration  # Its memory is needed to try the lower horizon.
+        while lower and ground.observed and not _fits(ground, lower):
+            lower //= 2
+    if lower:
+        raise TooLargeError(f"{cause}; set horizon={lower} (--horizon), which fits")
+    cure = cure or "use an instance with fewer objects"
+    raise TooLargeError(f"{cause}, and no lower horizon helps; {cure}")
+
+
+def _fits(ground: Ground, horizon: int) -> bool:
+    """Observations are counted last, so only the whole model shows whether they are too many."""
+    with suppress(TooLargeError), warnings.catch_warnings(action="ignore", category=CpomdpWarning):
+        Enumeration(ground, horizon).model(1.0, {})
+        return True
+    return False

@@ -1,19 +1,17 @@
-"""pyRDDLGym's parser, made to refuse what it would skip, and to name the file and the line."""
+"""pyRDDLGym's parser, made to keep or refuse what it would skip, and to name the file and line."""
 
+import math
 import re
-import warnings
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-from cpomdp_ilp.errors import CpomdpError, CpomdpWarning
+from cpomdp_ilp.errors import CpomdpError, unknown
+from cpomdp_ilp.formats.rddl.blocks import Block
 
 #: The name and the text of a file.
 File = tuple[str, str]
-_AROUND_AN_EXPRESSION = (
-    "domain d {{ pvariables {{ x : {{ state-fluent, bool, default = false }}; }}; "
-    "cpfs {{ x' = x; }}; reward = {}\n; }} non-fluents n {{ domain = d; }} "
-    "instance i {{ domain = d; non-fluents = n; horizon = 1; discount = 1.0; }}"
-)
+_AGGREGATIONS = ("sum", "prod", "avg", "min", "max")
 
 
 class Syntax:
@@ -24,6 +22,8 @@ class Syntax:
         refuse = self._refuse
 
         class Lexer(RDDLlex):  # type: ignore[misc]
+            t_ignore = " \t\r\b"
+
             def t_error(self, token: Any) -> None:
                 refuse(token.lineno, f"the character {token.value[0]!r} has no meaning")
 
@@ -31,51 +31,29 @@ class Syntax:
             def p_error(self, token: Any) -> None:
                 if token is None:
                     refuse(10**9, "it ends too early; check the brackets")
-                refuse(token.lineno, f"a syntax error at {str(token.value)!r}")
+                refuse(token.lineno, f"a syntax error at {str(token.value)!r}{_hint(token)}")
 
+        for name, (action, more) in _RULES.items():
+            setattr(Parser, name, _rule(action, getattr(RDDLParser, name).__doc__ + more))
         self._lexer, self._parser = Lexer, Parser()
         self._parser.build(start="rddl", debug=False, write_tables=False, errorlog=NullLogger())
         self._files: list[File] = []
 
-    def model(self, files: list[File]) -> Any:
-        """The lifted model of a domain and its instance."""
-        from pyRDDLGym.core.compiler.model import RDDLLiftedModel
-
-        text = re.sub(r"//.*", "", "\n".join(text for _, text in files))
-        for block in ("domain", "instance", "non-fluents"):
-            count = len(re.findall(rf"(?<![\w-]){block}\s+[\w-]+\s*\{{", text))
-            if count > 1 or (count == 0 and block != "non-fluents"):
-                cure = (
-                    "keep one" if count else "give a domain's file and an instance's (--instance)"
-                )
-                raise CpomdpError(f"there are {count} {block} blocks; {cure}")
-        try:
-            tree = self._parsed(files)
-        except KeyError as error:
-            raise CpomdpError(f"it lacks the section {error}; add it") from None
-        if tree.policy is not None:
-            raise CpomdpError("a policy block is not supported; remove it")
-        if (meant := getattr(tree.instance, "domain", tree.domain.name)) != tree.domain.name:
-            message = f"the instance is one of {meant!r}, and the domain is {tree.domain.name!r}"
-            warnings.warn(message, CpomdpWarning, stacklevel=1)
-        if type(getattr(tree.instance, "horizon", None)) is not int:
-            raise CpomdpError("a horizon that is no number is not supported; give the instance one")
-        return RDDLLiftedModel(tree)
+    def blocks(self, files: list[File]) -> list[Block]:
+        """Every block of the files, with every section."""
+        self._files, self._parser.lexer = files, self._lexer()
+        self._parser.lexer.build()
+        return list(self._parser.parse("\n".join(text for _, text in files)))
 
     def expression(self, text: str) -> Any:
         if ";" in text:
             raise CpomdpError(f"{text!r} must be one RDDL expression, with no semicolon")
-        wrapped = _AROUND_AN_EXPRESSION.format(text)
+        file = f"the expression {text!r}", f"domain d {{ reward = {text}\n; }}"
         try:
-            return self._parsed([(f"the expression {text!r}", wrapped)]).domain.reward
+            return self.blocks([file])[0].sections[0][1]
         except CpomdpError as error:
             cause = str(error).replace("at ';'", "at its end")
             raise CpomdpError(f"{cause}; write RDDL, such as a(x) | b, with no pattern") from None
-
-    def _parsed(self, files: list[File]) -> Any:
-        self._files, self._parser.lexer = files, self._lexer()
-        self._parser.lexer.build()
-        return self._parser.parse("\n".join(text for _, text in files))
 
     def _refuse(self, line: int, cause: str) -> None:
         for name, text in self._files:
@@ -90,3 +68,76 @@ class Syntax:
 def shared_syntax() -> Syntax:
     """Its tables take half a second to make."""
     return Syntax()
+
+
+def _hint(token: Any) -> str:
+    if re.fullmatch(r"[eE](-?\d+)?|\.", str(token.value)):
+        return "; write a number as 5, 5.0 or 0.005, with no exponent"
+    return "; write an object with no $" if token.value == "$" else ""
+
+
+def _rule(action: Callable[[list[Any]], Any], grammar: str) -> Callable[[Any, Any], None]:
+    """A rule for PLY, which reads the grammar from its docstring."""
+
+    def rule(_: Any, parts: Any) -> None:
+        parts[0] = action(parts[1:])
+
+    rule.__doc__ = grammar
+    return rule
+
+
+def _listed(parts: list[Any]) -> list[Any]:
+    return [] if parts[0] is None else [*parts[0], parts[1]]
+
+
+def _block(parts: list[Any]) -> Block:
+    return Block(parts[0], parts[1], parts[-2])
+
+
+def _policy(_: list[Any]) -> None:
+    raise CpomdpError("a policy block is not supported; remove it")
+
+
+def _real(parts: list[Any]) -> float:
+    value = {"pos-inf": math.inf, "neg-inf": -math.inf}.get(parts[-1], parts[-1])
+    return float(value if len(parts) == 1 else -value)
+
+
+def _aggregation(parts: list[Any]) -> tuple[str, Any]:
+    if parts[0] not in _AGGREGATIONS:
+        raise CpomdpError(unknown("aggregation", parts[0], _AGGREGATIONS))
+    return parts[0], (*parts[3], parts[5])
+
+
+def _probabilities(parts: list[Any]) -> list[Any]:
+    """The cases of a Discrete draw. `otherwise` is what the earlier ones leave."""
+    from pyRDDLGym.core.parser.expr import Expression
+
+    earlier, (value, _, weight) = parts[0] if len(parts) > 3 else [], parts[-3:]
+    if isinstance(weight, str):
+        weight = Expression(("number", 1))
+        for _, (_, other) in earlier:
+            weight = Expression(("-", (weight, other)))
+    return [*earlier, ("lconst", (value, weight))]
+
+
+# The rules that replace pyRDDLGym's, and what the language adds to the grammar of each.
+_RULES: dict[str, tuple[Callable[[list[Any]], Any], str]] = {
+    "p_rddl": (lambda parts: parts[0], ""),
+    "p_rddl_block": (_listed, ""),
+    "p_domain_list": (_listed, "\n| domain_list objects_section"),
+    "p_instance_list": (_listed, ""),
+    "p_nonfluent_list": (_listed, ""),
+    "p_domain_block": (_block, ""),
+    "p_instance_block": (_block, ""),
+    "p_nonfluent_block": (_block, ""),
+    "p_policy_block": (_policy, ""),
+    "p_cpf_section": (lambda parts: ("cpfs", parts[2]), ""),
+    "p_discount_section": (
+        lambda parts: ("discount", float(parts[2])),
+        "\n| DISCOUNT ASSIGN_EQUAL INTEGER SEMI",
+    ),
+    "p_double_type": (_real, ""),
+    "p_aggregation_expr": (_aggregation, ""),
+    "p_lconst_case_list": (_probabilities, "\n| lconst_case_list COMMA lconst COLON OTHERWISE"),
+}

@@ -4,9 +4,17 @@ import numpy as np
 import pytest
 
 import cpomdp_ilp as ci
-from cpomdp_ilp.formats.rddl.reader import _converted
 from tests.support.cases import ROOT
-from tests.support.rddl import ARCHIVE, SIZES, as_settings, environment, files_of, named, surprise
+from tests.support.rddl import (
+    ARCHIVE,
+    SIZES,
+    as_settings,
+    converted,
+    environment,
+    files_of,
+    named,
+    surprise,
+)
 
 PUMP, TWO = (ROOT / "examples" / f"{name}.rddl" for name in ("pump", "two-pumps"))
 LIFT = """
@@ -35,11 +43,6 @@ instance i { domain = lift; non-fluents = n; max-nondef-actions = 1; horizon = 2
 
 def lift(sensors="", sensing="", rules=""):
     return LIFT.replace("SENSORS", sensors).replace("SENSING", sensing).replace("RULES", rules)
-
-
-def converted(text, horizon=None, **labels):
-    """What the reader's process would give, without starting one."""
-    return ci.Problem(*_converted([("lift.rddl", text)], horizon, labels), full_horizon=True)
 
 
 @pytest.mark.parametrize("name", SIZES)
@@ -124,11 +127,12 @@ def test_an_observation_of_the_old_state_is_kept_in_the_state():
         ("height' - height;", "height' - ;", "lift.rddl, line 16: a syntax error at ';'"),
         ("height' - height;", "height' % 2;", "line 16: the character '%'"),
         ("Bernoulli(0.25)", "Normal(0, 1) > 1", "function of slipped: the distribution Normal"),
-        ("Bernoulli(0.25)", "Bernoulli(height)", "slipped is drawn with probabilities"),
+        ("Bernoulli(0.25)", "Bernoulli(height)", "slipped is undefined: it is drawn with"),
         ("state-fluent, int, default = 0", "state-fluent, real, default = 0.0", "height is real"),
         ("GAIN(gear)", "GAINS(gear)", "did you mean 'GAIN'"),
         ("height >= 3", "Bernoulli(0.5)", "a termination: a random draw"),
-        ("default : false", "default : height' > 1", "need each other"),
+        ("default : false", "default : slipped", "need each other"),
+        ("default : false", "default : height' > 1", "cannot read the next-state-fluent"),
         ("horizon = 2", "horizon = pos-inf", "horizon that is no number"),
         ("instance i", "// instance i", "0 instance blocks"),
     ],
@@ -199,5 +203,5 @@ def test_a_set_or_words_in_any_order_name_an_observation():
     [("n + a + b", "n + a / 2"), ("non-fluents = f;", "non-fluents = f; init-state { n = 2.5; };")],
 )
 def test_a_value_outside_its_type_is_refused(old, new):
-    with pytest.raises(ci.CpomdpError, match=r"of its type|is int, and"):
+    with pytest.raises(ci.CpomdpError, match="must be of type int, and is of type real"):
         converted(SWITCHES.replace(old, new))
