@@ -50,9 +50,8 @@ class PlanOptions:
             given.horizon = saved_horizon(self.policy)
         problem = given.load(source)
         plan = ci.load_policy(self.policy, problem)
-        if not problem.fits(usage := ci.evaluate(problem, plan).usage):
-            message = f"warning: this policy uses {usage}, over the bounds {problem.bounds}"
-            print(message, file=sys.stderr)
+        if reason := ci.evaluate(problem, plan).reason:
+            print(f"warning: this policy does not fit, as {printable(reason)}", file=sys.stderr)
         return problem, plan
 
 

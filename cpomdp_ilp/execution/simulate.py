@@ -105,6 +105,10 @@ def _sampled(problem: Problem, graph: PlanGraph, runs: int, rng: np.random.Gener
     run, node = np.arange(runs), np.zeros(runs, np.int64)
     for step in range(problem.horizon):
         node = graph.follow(node, seen)
+        if problem.full_horizon and problem.terminal_reward is not None:
+            ended = (node == STOP) & tables.terminal[state]  # It is paid as if it had gone on.
+            final = problem.terminal_reward[state[ended]]
+            value[run[ended]] += model.discount**problem.horizon * final
         run, state, node = run[node != STOP], state[node != STOP], node[node != STOP]
         action, weight = graph.action[node], model.discount**step
         check_available(problem, state, action)
@@ -115,7 +119,8 @@ def _sampled(problem: Problem, graph: PlanGraph, runs: int, rng: np.random.Gener
             if isinstance(limit, Penalty):
                 usage[k, run] += weight * at_step(limit.table, step)[state, action]
             elif isinstance(limit, Spending):
-                spent[k][run] += at_step(limit.cost, step)[state, action]
+                total = spent[k][run] + at_step(limit.cost, step)[state, action]
+                spent[k][run] = np.minimum(total, limit.limit + 1)  # It would overflow in time.
                 usage[k] = spent[k] > limit.limit
             elif step < limit.steps:
                 usage[k, run[limit.risky[landed]]] = 1.0

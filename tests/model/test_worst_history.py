@@ -100,3 +100,4 @@ def test_a_plan_may_stop_at_a_terminal_state_and_is_still_paid():
     policy = ci.solve(ci.Problem(model, 1)).policy
     problem = ci.Problem(model, 3, full_horizon=True, terminal_reward=[0, 8])
     assert ci.evaluate(problem, policy) == ci.Evaluation(1 + 8 * 0.5**3, (), True)
+    assert ci.simulate(problem, policy, 10).value.mean == 1 + 8 * 0.5**3
