@@ -57,6 +57,8 @@ def _attributes():
     items += [ci.solve(hopeless).infeasibility, ci.evaluate(problem, result.policy)]
     items += [table, table[0], curve, curve[0], sampled, sampled.value, ci.build_ilp(problem)]
     items += [ci.Runner(result.policy), ci.Controller(problem), packing, packing.solve_exact()]
+    mixed = ci.solve(problem, randomised=True).mixture
+    items += [mixed, ci.Team([problem]), ci.RunBudget([1], 1), result.worst[0]]
     names = {
         getattr(item, "__name__", type(item).__name__): [
             name for name in dir(item) if not name.startswith("_") and not hasattr("", name)
