@@ -19,6 +19,7 @@ from cpomdp_ilp.model.internals import (
     tables_of,
 )
 from cpomdp_ilp.model.mixture import Mixture, Plan
+from cpomdp_ilp.model.names import former_names
 from cpomdp_ilp.model.policy import Policy
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import Problem
@@ -109,8 +110,8 @@ def _plan_document(policy: Policy) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "version": ONE_PLAN,
-        "model": model_digest(model, stable_text),
-        "identity": model_identity(model),
+        "model": model_digest(model, stable_text, former=False),
+        "identity": model_identity(model, former=False),
         "horizon": problem.horizon,
         "start": following[0] if sees_first else next(iter(following[0].values()), None),
         "nodes": [
@@ -133,7 +134,9 @@ def _parsed(text: str) -> Any:
 def _checked(document: Any) -> dict[str, Any]:
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise CpomdpError("this is no saved policy; make one with save_policy or 'solve --save'")
-    check_version(document.get("version"), VERSION, f'"version": {ONE_PLAN}')
+    is_second = {"mixture", "members"} & document.keys() or document.get("version") == str(VERSION)
+    meant = VERSION if is_second else ONE_PLAN
+    check_version(document.get("version"), VERSION, f'"version": {meant}')
     return document
 
 
@@ -174,24 +177,32 @@ def from_document(document: Any, problem: Problem | POMDP | Team) -> Any:
 
 def _policy(document: dict[str, Any], problem: Problem) -> Policy:
     horizon, model = _horizon(document), problem.model
-    if document.get("identity") != model_identity(model) and not any(
-        document.get("model") == model_digest(model, text) for text in (str, stable_text)
-    ):
+    if _is_for(document, model, former=False):
+        observations = model.observations
+    elif _is_for(document, model, former=True):
+        observations = former_names(model.observations)
+    else:
         raise CpomdpError(
             "the policy was made for another model; load it with that one, or solve again"
         )
     if horizon != problem.horizon:
         raise CpomdpError(f"the policy's horizon is {horizon}, not {problem.horizon}; use that one")
     try:
-        return Policy(problem, _graph(document, problem.model))
+        return Policy(problem, _graph(document, model, observations))
     except (KeyError, TypeError, AttributeError, ValueError) as error:
         raise CpomdpError(f"the policy is damaged at {error}; save it again") from None
 
 
-def _graph(document: dict[str, Any], model: POMDP) -> PlanGraph:
+def _is_for(document: dict[str, Any], model: POMDP, former: bool) -> bool:
+    return document.get("identity") == model_identity(model, former) or any(
+        document.get("model") == model_digest(model, text, former) for text in (str, stable_text)
+    )
+
+
+def _graph(document: dict[str, Any], model: POMDP, names: Sequence[Hashable]) -> PlanGraph:
     actions, observations = (
         {text: at for texts in (map(str, labels), _texts(labels)) for at, text in enumerate(texts)}
-        for labels in (model.actions, model.observations)
+        for labels in (model.actions, names)
     )
     nodes, start = document["nodes"], document["start"]
     if tables_of(model).initial_observation is not None:

@@ -2,25 +2,27 @@
 
 Stored files hold them, so what each computes must never change. An *identity* is the same in every
 process. A *digest* also follows the order of the names, and is what the first files hold.
+Observations that have been renamed since then count by their former names, unless `former` is off.
 """
 
 import hashlib
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
 from cpomdp_ilp._util.arrays import Ints, owners
 from cpomdp_ilp._util.identity import identity
+from cpomdp_ilp.model.names import former_names
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.resolved import Penalty, Spending
 
 
-def model_digest(model: POMDP, text: Callable[[Any], str] = str) -> str:
+def model_digest(model: POMDP, text: Callable[[Any], str] = str, former: bool = True) -> str:
     """Equal for models with the same names, in the same order, and the same numbers."""
-    names = [[*map(text, labels)] for labels in (model.states, model.actions, model.observations)]
+    names = [[*map(text, labels)] for labels in _names(model, former)]
     digest = hashlib.sha256(json.dumps([names, bool(model.minimize)]).encode())
     moves, sights = model._moves.sorted_indices(), model._sights.sorted_indices()
     first_sight = np.zeros(0) if model._first_sight is None else model._first_sight
@@ -51,9 +53,9 @@ def problem_digest(problem: Problem, *context: object) -> str:
     return digest.hexdigest()[:32]
 
 
-def model_identity(model: POMDP) -> str:
+def model_identity(model: POMDP, former: bool = True) -> str:
     """Equal for models with the same names, in any order, and the same numbers."""
-    ordered = _Ordered(model)
+    ordered = _Ordered(model, former)
     return ordered.digest(ordered.numbers, _to_seven_digits)
 
 
@@ -79,9 +81,8 @@ def problem_identity(problem: Problem, *context: object) -> str:
 class _Ordered:
     """A model's tables, with its states, actions and observations sorted by their names."""
 
-    def __init__(self, model: POMDP) -> None:
-        kinds = model.states, model.actions, model.observations
-        texts = [[*map(identity, labels)] for labels in kinds]
+    def __init__(self, model: POMDP, former: bool = True) -> None:
+        texts = [[*map(identity, labels)] for labels in _names(model, former)]
         orders = [np.array(sorted(range(len(own)), key=own.__getitem__)) for own in texts]
         self._names = json.dumps([[*map(sorted, texts)], model.minimize])
         self.states, self.actions = S, A = orders[:2]
@@ -112,6 +113,11 @@ class _Ordered:
         for real in numbers:
             digest.update(repr(np.shape(real)).encode() + rounded(real))
         return digest.hexdigest()
+
+
+def _names(model: POMDP, former: bool) -> tuple[Sequence[Hashable], ...]:
+    observations = former_names(model.observations) if former else model.observations
+    return model.states, model.actions, observations
 
 
 def _without_noise(rewards: Any) -> Any:

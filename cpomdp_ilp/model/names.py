@@ -15,6 +15,20 @@ from cpomdp_ilp._util.identity import stable_text
 from cpomdp_ilp.errors import CpomdpError, unknown
 
 
+class ReaderNames(tuple[str, ...]):
+    """Names to which a file's reader has attached more. That goes wherever the names go."""
+
+
+class Renamed(ReaderNames):
+    """Names that an earlier release spelt as `former`. Its files and programs still use those."""
+
+    former: tuple[str, ...]
+
+
+def former_names(names: Sequence[Hashable]) -> Sequence[Hashable]:
+    return names.former if isinstance(names, Renamed) else names
+
+
 class Names:
     """The items of one kind. `labels` is a range where they have no names.
 
@@ -38,6 +52,8 @@ class Names:
             raise CpomdpError(
                 f"{number} names were given for {count} {kind}s; give one name for each"
             )
+        if isinstance(names, ReaderNames):
+            self.labels = names
         try:
             distinct = len(set(self.labels)) == count
         except TypeError:
@@ -125,7 +141,9 @@ class Names:
     @cached_property
     def _by_text(self) -> dict[str, int]:
         named = self._by_name.items()
-        return {_composed(say(name)): at for say in (stable_text, str) for name, at in named}
+        former = self.labels.former if isinstance(self.labels, Renamed) else ()
+        texts = {_composed(say(name)): at for say in (stable_text, str) for name, at in named}
+        return {name: at for at, name in enumerate(former)} | texts
 
     @cached_property
     def _has_integer_names(self) -> bool:
