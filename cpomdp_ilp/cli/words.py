@@ -16,6 +16,17 @@ def items(text: str) -> list[str]:
     return found
 
 
+def selections(text: str) -> list[str]:
+    """Like `items`, but a comma in brackets or quotes, as in min(x,y)>2, ends no item."""
+    found: list[str] = []
+    for item in items(text):
+        if found and (found[-1].count("(") > found[-1].count(")") or found[-1].count('"') % 2):
+            found[-1] += f",{item}"
+        else:
+            found.append(item)
+    return found
+
+
 def pairs(texts: list[str]) -> dict[str, Any]:
     """Each of `texts` is name=value. A value is a number, true, false or a list where it can be."""
     found = {}

@@ -1,13 +1,12 @@
-"""Named sets of states, and the sets that `!`, `&` and `|` make of them."""
+"""Named sets of states."""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 
 import numpy as np
 
 from cpomdp_ilp._util.arrays import Bools
-from cpomdp_ilp.errors import CpomdpError, unknown
-
-Masks = Mapping[str, Bools]
+from cpomdp_ilp.errors import CpomdpError
+from cpomdp_ilp.model.expressions.states import Masks, Scope, Variables
 
 
 class _UnknownLabelError(CpomdpError, KeyError):
@@ -15,17 +14,26 @@ class _UnknownLabelError(CpomdpError, KeyError):
 
 
 class Labels(Mapping[str, tuple[Hashable, ...]]):
-    """Each label's states. A formula such as `"!safe & !goal"` is a key too."""
+    """Each label's states. An expression such as `"!safe & x>2"` is a key too."""
 
-    def __init__(self, masks: Masks, states: Sequence[Hashable]) -> None:
-        self._masks, self._states = masks, states
+    def __init__(
+        self, masks: Masks, states: Sequence[Hashable], variables: Variables | None = None
+    ) -> None:
+        self._masks, self._states, self._variables = masks, states, variables or {}
 
     def __getitem__(self, formula: str) -> tuple[Hashable, ...]:
-        mask = satisfying(self._masks, formula) if isinstance(formula, str) else None
-        if mask is None:
-            message = unknown("label", formula, self._masks)
-            raise _UnknownLabelError(message if self._masks else "this model has no labels")
+        if not isinstance(formula, str):
+            raise _UnknownLabelError(f"a label is a text, and {formula!r} is not")
+        if (mask := satisfying(self._masks, formula)) is None:
+            try:
+                mask = Scope(self._states, self._variables, self._masks).satisfying(formula)
+            except CpomdpError as error:
+                raise _UnknownLabelError(str(error)) from None
         return tuple(self._states[s] for s in np.flatnonzero(mask).tolist())
+
+    def __contains__(self, formula: object) -> bool:
+        """A variable is no label, though it can be looked up."""
+        return isinstance(formula, str) and satisfying(self._masks, formula) is not None
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._masks)
@@ -41,16 +49,12 @@ class Labels(Mapping[str, tuple[Hashable, ...]]):
 
 
 def satisfying(masks: Masks, formula: str) -> Bools | None:
-    """None if it names no label at all. `&` binds tighter than `|`."""
+    """For labels, of any spelling, joined by `!`, `&` and `|` alone. None for any other text."""
     if formula in masks:
         return masks[formula]
     clauses = [[*map(_literal, clause.split("&"))] for clause in formula.split("|")]
-    names = [name for clause in clauses for name, _ in clause]
-    if not any(name in masks for name in names):
+    if not all(name in masks for clause in clauses for name, _ in clause):
         return None
-    for name in (name for name in names if name not in masks):
-        cure = "; a formula takes no brackets" * ("(" in formula)
-        raise _UnknownLabelError(unknown("label", name, masks) + cure)
     each = [np.all([masks[name] != negated for name, negated in own], axis=0) for own in clauses]
     return np.asarray(np.any(each, axis=0))
 

@@ -1,10 +1,12 @@
-"""Choosing a set of states: by name, index, label, pattern, variable's value, mask or predicate."""
+"""Choosing a set of states: by name, index, label, pattern, expression, mask or predicate."""
 
 import math
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from fnmatch import translate
+from functools import cache
 from itertools import islice
 from numbers import Integral, Real
 from typing import Any
@@ -17,11 +19,11 @@ from cpomdp_ilp._util.arrays import Bools
 from cpomdp_ilp._util.frozen import FrozenDict, FrozenList, read_only
 from cpomdp_ilp.errors import CpomdpError, CpomdpWarning, unknown
 from cpomdp_ilp.model.callbacks import check_signature
+from cpomdp_ilp.model.expressions.states import Masks, Scope, Variables
 from cpomdp_ilp.model.labelled import Defaulted, Frame, as_frame, positions
-from cpomdp_ilp.model.labels import Masks, satisfying
+from cpomdp_ilp.model.labels import satisfying
 from cpomdp_ilp.model.names import Names
 
-Variables = Mapping[str, Sequence[str]]
 _MOST_ITEMS = 20_000_000  # An iterator may never end.
 
 
@@ -59,7 +61,7 @@ def as_data(states: Names, mask: Bools) -> Frame:
 def select_states(
     name: str, states: Names, variables: Variables, labelled: Masks, chosen: Any
 ) -> Bools:
-    """The mask of the `chosen` states. An exact name wins over a label, and that over a pattern."""
+    """The mask of the `chosen` states. docs/selecting-states.md says how a text is read."""
     if callable(chosen):
         check_signature(name, chosen, "state")
         return np.array(checks.truths(name, map(chosen, states.labels)))
@@ -127,22 +129,19 @@ def _by_label(name: str, states: Names, table: Any, labels: Any, values: list[An
 
 def _by_item(name: str, states: Names, variables: Variables, labelled: Masks, items: Any) -> Bools:
     mask = np.zeros(len(states), bool)
+    scope = cache(lambda: Scope(states.labels, variables, labelled))
     for item in items:
-        if not isinstance(item, str) or states.find(item) is not None:
+        if not isinstance(item, str):
             mask[states.index(item)] = True
-        elif (found := satisfying(labelled, item)) is not None:
-            mask |= found
-        elif labelled and not variables and not set(item) & set("*?[="):
-            raise CpomdpError(
-                unknown("label or state", item.lstrip("!~"), [*labelled, *states.labels[:999]])
-            )
-        elif labelled and not variables and (found := _with_words(states, item)).any():
-            mask |= found
-        elif variables and "=" in item:
-            terms = [_with_value(variables, term) for term in item.split("&")]
-            mask |= np.logical_and.reduce(terms)
+        elif (at := states.find(item)) is None:
+            mask |= _by_text(name, states, variables, labelled, scope, item)
+        elif states.labels[at] != frozenset([item]):
+            mask[at] = True
+        elif item in labelled:  # In RDDL, a state with one true fluent prints as that fluent.
+            mask |= labelled[item]
         else:
-            mask |= _matching(states, item)
+            mask[at] = True
+            _warn_if_ambiguous(scope(), item, np.arange(len(states)) == at, "one state's name")
     if len(items) > 2 and all(map(_is_flag, items)):
         warnings.warn(
             f"{name} looks like a mask, but has {len(items)} entries for {len(states)} states, "
@@ -151,6 +150,58 @@ def _by_item(name: str, states: Names, variables: Variables, labelled: Masks, it
             stacklevel=2,
         )
     return mask
+
+
+def _by_text(
+    name: str,
+    states: Names,
+    variables: Variables,
+    labelled: Masks,
+    scope: Callable[[], Scope],
+    text: str,
+) -> Bools:
+    """The short forms come first, as they take names of any spelling. Then comes an expression."""
+    if (of_labels := satisfying(labelled, text)) is not None:
+        return of_labels
+    if labelled and not variables and "=" in text and (found := _with_words(states, text)).any():
+        return found
+    try:
+        if variables and "=" in text:
+            found = np.all([_with_value(variables, term) for term in text.split("&")], axis=0)
+        else:
+            found = _matching(states, text)
+    except CpomdpError as error:
+        refusal = error
+    else:
+        if set(text) & set("*?"):
+            _warn_if_ambiguous(scope(), text, found, "a pattern")
+        return found
+    try:
+        found = scope().satisfying(text)
+    except CpomdpError:
+        names = scope().names
+        if names and not re.search(r"[\[*?=<>&|!~()\"+/^]", text) and text not in names:
+            known = [*names, *states.labels[:999]]
+            raise CpomdpError(unknown("label or state", text, known)) from None
+        # A wildcard that ends a word belongs to a pattern, and not to an expression.
+        is_pattern = re.search(r"\[|(^|=)\s*[*?]|[*?]\s*($|&)|^[\w*?-]*[*?][\w*?-]*$", text)
+        if is_pattern or not names:
+            raise refusal from None
+        raise
+    if not found.any():
+        message = f"{text!r} holds in no state, so it adds none to {name}; check its values"
+        warnings.warn(message, CpomdpWarning, stacklevel=2)
+    return found
+
+
+def _warn_if_ambiguous(scope: Scope, text: str, found: Bools, reading: str) -> None:
+    with suppress(CpomdpError):
+        if (scope.satisfying(text) != found).any():
+            message = (
+                f"{text!r} is read as {reading}, and as an expression it selects other states; "
+                f"for those, write '({text})'"
+            )
+            warnings.warn(message, CpomdpWarning, stacklevel=2)
 
 
 def _with_words(states: Names, item: str) -> Bools:

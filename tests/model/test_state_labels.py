@@ -18,6 +18,7 @@ MODEL = crossing().model.replace(labels=LABELS)
         ('!"road" & bad', ("crashed",)),
         ("road & !bad | !road & bad", ("clear", "crashed")),
         ("none", ()),
+        ("!(road | bad)", ("across",)),
     ],
 )
 def test_a_formula_chooses_states_everywhere(formula, states):
@@ -30,7 +31,7 @@ def test_a_formula_chooses_states_everywhere(formula, states):
     [
         ("raod", "did you mean 'road'"),
         ("road & bda", "'bda'"),
-        ("!(road | bad) & none", "no brackets"),
+        ("!(road | bad & none", 'expecting "\\)"'),
     ],
 )
 def test_a_slip_in_a_formula_is_named(formula, why):
