@@ -12,7 +12,7 @@ from typer import Option
 
 from cpomdp_ilp._util.confined import DEFAULT_GB, DEFAULT_SECONDS, Caps
 from cpomdp_ilp.cli.sources import read_source
-from cpomdp_ilp.cli.words import items, numbers, pairs
+from cpomdp_ilp.cli.words import items, numbers, pairs, selections
 from cpomdp_ilp.errors import CpomdpError
 from cpomdp_ilp.formats.sources import Reader, named_hazard, named_table, with_objective
 from cpomdp_ilp.model.constraints import ChanceConstraint, Constraint, PenaltyConstraint, RunBudget
@@ -37,9 +37,7 @@ class ProblemOptions:
     horizon: Annotated[int | None, Option(help="The number of actions.")] = None
     risky: Annotated[
         list[str] | None,
-        Option(
-            help="States, patterns or labels, with commas, or an RDDL expression. Repeat for more."
-        ),
+        Option(help="States, patterns, labels or expressions, with commas. Repeat for more."),
     ] = None
     risk_bound: Annotated[
         list[float] | None,
@@ -104,6 +102,9 @@ class ProblemOptions:
     ] = None
     maximize: Annotated[str | None, Option(help="A reward structure, as the objective.")] = None
     minimize: Annotated[str | None, Option(help="The same, as a cost.")] = None
+    normalise: Annotated[
+        bool, Option("--normalise", help="Scale each row of the file's probabilities to sum to 1.")
+    ] = False
     read_time: Annotated[float, Option(help="Seconds for reading PRISM, DRN or RDDL.")] = (
         DEFAULT_SECONDS
     )
@@ -119,7 +120,7 @@ class ProblemOptions:
         constants = pairs([item for text in self.const or () for item in _settings(text)])
         selectors = [*(self.risky or ()), *filter(None, (self.terminal, self.reach))]
         caps = Caps.of(self.read_time, self.read_memory)
-        return Reader(constants, self.instance, self.horizon, selectors, caps)
+        return Reader(constants, self.instance, self.horizon, selectors, caps, self.normalise)
 
     def _adapted(
         self, given: Problem | POMDP | Team, horizon: int | None, bound: float | None = None
@@ -235,7 +236,11 @@ class ProblemOptions:
 
 def _states(model: POMDP, text: str) -> list[str]:
     tables = tables_of(model)
-    return [text] if text in tables.labels or tables.states.find(text) is not None else items(text)
+    return (
+        [text]
+        if text in tables.labels or tables.states.find(text) is not None
+        else selections(text)
+    )
 
 
 def _settings(text: str) -> list[str]:

@@ -12,7 +12,7 @@ from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.files import as_path
 from cpomdp_ilp.cli.words import items, numbers, pairs
 from cpomdp_ilp.errors import CpomdpError, unknown
-from cpomdp_ilp.formats.models import is_problem_text
+from cpomdp_ilp.formats.models import check_not_normalised, is_problem_text
 from cpomdp_ilp.formats.problem_toml import parse_problem
 from cpomdp_ilp.formats.sources import GYMNASIUM, Reader
 from cpomdp_ilp.formats.text import reading
@@ -34,6 +34,7 @@ def read_source(source: str, reader: Reader) -> Problem | POMDP | Team:
     if not as_path(source).is_file() and name in domains.__all__:
         if reader.constants or reader.instance:
             raise CpomdpError(f"{name} takes no --const or --instance; write {name}:horizon=4,...")
+        check_not_normalised(reader.normalise, "a ready-made problem")
         return _ready_made(name, pairs(items(parameters)) if parameters else {}, reader.horizon)
     if source.startswith(GYMNASIUM):
         return reader.read(source, Path())

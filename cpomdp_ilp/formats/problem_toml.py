@@ -35,11 +35,11 @@ from cpomdp_ilp.model.resolved import resolve
 from cpomdp_ilp.model.tables import check_not_averaged
 from cpomdp_ilp.model.team import MAX_MEMBERS, Team
 
-VERSION = 2  # It only adds keys, and a file may have those under version 1 too.
+VERSION = 2  # Optional keys need no new version: an older release refuses one by name.
 _REQUIRED = ("version", "model")
 _OPTIONAL = (
     *("horizon", "full_horizon", "discount", "terminal", "unavailable", "constraints"),
-    *("constants", "instance", "maximize", "minimize", "reach"),
+    *("constants", "instance", "maximize", "minimize", "reach", "normalise"),
 )
 # For each kind of constraint: the keys that tell it, those that it needs, and those that it takes.
 _KINDS = {
@@ -118,7 +118,10 @@ def _problem(document: dict[str, Any], folder: Path, asked: Reader) -> Problem:
     selectors = [*_selectors(keys), *asked.selectors]
     constants = _table("constants", keys.get("constants", {})) | dict(asked.constants)
     furthest = horizon and max(horizon, asked.horizon or 0)
-    reader = Reader(constants, instance, furthest or asked.horizon, selectors, asked.caps)
+    normalise = checks.flag("normalise", keys.get("normalise", False)) or asked.normalise
+    reader = Reader(
+        constants, instance, furthest or asked.horizon, selectors, asked.caps, normalise
+    )
     source = reader.read(_file_name("model", keys["model"]), folder)
     if isinstance(source, Problem):
         horizon, source = horizon or source.horizon, source.model

@@ -1,5 +1,6 @@
 """A model as a problem file or a command names it: a file of any kind, or an environment."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,15 +10,23 @@ from cpomdp_ilp._util.confined import Caps
 from cpomdp_ilp._util.files import as_path
 from cpomdp_ilp.bridges.gymnasium import from_gymnasium_id
 from cpomdp_ilp.errors import CpomdpError, unknown
-from cpomdp_ilp.formats.models import foreign_kind, is_problem_text, parse_model
+from cpomdp_ilp.formats.models import (
+    check_not_normalised,
+    foreign_kind,
+    is_problem_text,
+    parse_model,
+)
 from cpomdp_ilp.formats.penalty_csv import read_penalty
 from cpomdp_ilp.formats.rddl.reader import parse_rddl
 from cpomdp_ilp.formats.text import reading
+from cpomdp_ilp.model.expressions.evaluation import FUNCTIONS
+from cpomdp_ilp.model.internals import tables_of
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import Problem
 
 GYMNASIUM = "gym:"
 OWN_HAZARD = "model"
+_FLUENT = re.compile(r"[\w-]+(___[\w-]+|=[\w@.-]+)")
 
 
 @dataclass(frozen=True)
@@ -26,7 +35,7 @@ class Reader:
     Attributes:
         constants: Of a PRISM program, or the settings of an environment.
         instance, horizon: For RDDL.
-        selectors: The texts that will choose states. In RDDL each is an expression.
+        selectors: The texts that will choose states. In RDDL they may be expressions of its own.
     """
 
     constants: Mapping[str, Any] = field(default_factory=dict)
@@ -34,29 +43,48 @@ class Reader:
     horizon: int | None = None
     selectors: Sequence[str] = ()
     caps: Caps = field(default_factory=Caps)
+    normalise: bool = False
 
     def read(self, name: str, folder: Path, text: str | None = None) -> POMDP | Problem:
         """`text` is the file's, if it has been read: a pipe can be read only once."""
         if name.startswith(GYMNASIUM):
             self._check_no_instance()
+            check_not_normalised(self.normalise, "an environment")
             return from_gymnasium_id(name.removeprefix(GYMNASIUM), self.constants)
         with reading(path := beside(folder, name), text) as text:
             if is_problem_text(text):
                 raise CpomdpError("this is a problem file, not a model; name the model's own file")
             if foreign_kind(text) != "rddl":
                 self._check_no_instance()
-                return parse_model(text, str(path), self.constants, self.caps)
+                return parse_model(text, str(path), self.constants, self.caps, self.normalise)
             if self.constants:
                 raise CpomdpError("RDDL takes no constants; set its non-fluents in the instance")
+            check_not_normalised(self.normalise, "RDDL")
             files = [(str(path), text)]
         if self.instance is not None:
             with reading(path := beside(folder, self.instance)) as text:
                 files.append((str(path), text))
-        return parse_rddl(files, self.horizon, {own: own for own in self.selectors}, self.caps)
+        theirs = {own: own for own in self.selectors if _is_rddl(own, files[0][1])}
+        problem = parse_rddl(files, self.horizon, theirs, self.caps)
+        # A fluent alone means that it is true, though a state may have the same name.
+        items = (item.strip() for own in self.selectors for item in own.split(","))
+        fluents = {item: f"({item})" for item in items if _FLUENT.fullmatch(item)}
+        if not fluents:
+            return problem
+        labels = tables_of(problem.model).labels | fluents
+        return problem.replace(model=problem.model.replace(labels=labels))
 
     def _check_no_instance(self) -> None:
         if self.instance is not None:
             raise CpomdpError("only an RDDL domain has an instance, and this is none; leave it out")
+
+
+def _is_rddl(selector: str, domain: str) -> bool:
+    """Whether it has nothing that only our own grammar has, such as x___a, !, = or mod(...)."""
+    calls = re.findall(rf"(?<![\w-])({'|'.join(FUNCTIONS)})\s*\(", selector)
+    are_fluents = (re.search(rf"(?<![\w-]){name}\s*\([^()]*\)\s*:\s*\{{", domain) for name in calls)
+    is_ours = re.search(r"""___|[!"]|(?<![=<>~])=(?![=>])|\?\s|previous:""", selector)
+    return not is_ours and all(are_fluents)
 
 
 def beside(folder: Path, name: str) -> Path:

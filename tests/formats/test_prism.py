@@ -91,13 +91,14 @@ def test_a_file_as_people_save_it(write):
         (COUNTER, {}, r"leaves N undefined.*--const N="),
         (COUNTER, {"n": 3}, "did you mean 'N'"),
         (COUNTER, {"N": 2.5}, "of the type int"),
-        (COUNTER.replace("N];", "N]"), {"N": 3}, 'line 5, column 2: expecting ";"'),
+        (COUNTER.replace("N];", "N]"), {"N": 3}, 'line 5: expecting ";" at column 2'),
         (COUNTER.replace("x<N", "true"), {"N": 3}, "out of its range, in the state 'x=3'"),
         (COUNTER.replace("-> (", "-> 0.9 : ("), {"N": 3}, "sums to 0.9"),
         (COUNTER.replace("mdp", "ctmc"), {"N": 3}, "it is a CTMC"),
         (COUNTER + "init true endinit", {"N": 3}, "4 initial states"),
-        ("@type: MDP\n@nr_states\n2\n@model\nstate 7", {}, "Storm"),
+        ("@type: MDP\n@nr_states\n1\n@model\nstate 0\n7 : 1", {}, "Storm"),
         ("states: 2", {"N": 3}, "only a PRISM program"),
+        ("// mdp\n", {"N": 3}, "the file is empty"),
     ],
 )
 def test_a_fault_is_named_without_noise(text, constants, why, write, capfd):

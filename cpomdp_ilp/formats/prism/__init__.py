@@ -1,0 +1,1 @@
+"""PRISM programs and DRN files."""
