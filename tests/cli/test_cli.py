@@ -310,3 +310,20 @@ def test_a_model_file_of_averages_serves_only_as_a_penalty(cli, write):
         assert "only its average" in cli(f"solve path.mdp --horizon 1 {line}")[2]
     assert "only its average" in cli("solve late.toml")[2]
     assert cli("solve path.mdp --horizon 1 --penalty cost.mdp --budget 0.6")[0] == 0
+
+
+def test_rows_are_normalised_on_request(cli, write):
+    head = "discount: 1\nvalues: reward\nstates: 2\nactions: 1\nobservations: 1\nstart: 1 0\n"
+    write("m.pomdp", head + "T: 0\n0.49 0.49\n0 1\nO: 0 uniform\nR: 0 : 0 : * : * 1\n")
+    write("p.toml", 'version = 2\nmodel = "m.pomdp"\nhorizon = 2\nnormalise = true')
+    assert "--normalise" in cli("solve m.pomdp --horizon 2")[2]
+    for source in ("m.pomdp --horizon 2 --normalise", "p.toml"):
+        assert json.loads(cli(f"solve {source} --json")[1])["value"] == pytest.approx(1.5)
+    assert "leave it out" in cli("solve tiger --normalise")[2]
+
+
+def test_expressions_select_states(cli):
+    pytest.importorskip("stormpy")
+    source = f"{ROOT}/examples/bridge.prism --const hearing=0.8 --horizon 4"
+    states = "--reach min(place,3)=2 --risky place>2,bad --risk-bound 0.04"
+    assert json.loads(cli(f"solve {source} {states} --json")[1])["value"] == pytest.approx(0.64)

@@ -1,6 +1,11 @@
-"""The standard PRISM programs: their constants, and their states, actions and observations."""
+"""The standard PRISM programs with their constants and sizes, and quick reading of small ones."""
+
+import warnings
+from pathlib import Path
 
 import cpomdp_ilp as ci
+from cpomdp_ilp._util.confined import Caps
+from cpomdp_ilp.formats.prism import reader, storm
 
 PROGRAMS = {
     "maze2-sl": ({"sl": 0.1}, (15, 6, 8)),
@@ -16,6 +21,32 @@ PROGRAMS = {
 
 def program(corpus, name):
     return ci.read_model(corpus / "prism" / f"{name}.prism", constants=PROGRAMS[name][0])
+
+
+def read_all(texts):
+    """For each text, its model or refusal, and its warnings, all in one process."""
+    return dict(zip(texts, Caps(120).run("Storm", _read_all, list(texts)), strict=True))
+
+
+def _read_all(texts):
+    found = []
+    for text in texts:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            try:
+                is_drn = "@model" in text
+                read = reader._from_drn(text, False) if is_drn else reader._from_program(text, {})
+            except ci.CpomdpError as error:
+                read = str(error)
+        found.append((read, [str(own.message) for own in caught]))
+    return found
+
+
+def parse_what_storm_warns_of():
+    import stormpy
+
+    Path("model").write_text("ctmc module m x : [0..1]; [] true -> 2 : (x'=1); endmodule")
+    with storm.reporting():
+        stormpy.parse_prism_program("model", prism_compatibility=True)
 
 
 def until_goal(model, horizon, bound):
