@@ -44,14 +44,22 @@ def reading(path: PathLike, text: str | None = None) -> Iterator[str]:
 
 def check_version(given: object, ours: int, line: str) -> None:
     """Refuse any version but 1 to `ours`. `line` is how the file's format spells a right one."""
-    if isinstance(given, int) and given > ours:
-        raise CpomdpError(
-            f"this release reads up to version {ours}, not {given}; upgrade cpomdp-ilp"
-        )
+    if given in range(1, ours + 1):
+        return
+    start, _, usual = line.rpartition(" ")
+    later = f", or '{start} {ours}' if it was saved as that version" * (int(usual) < ours)
     if given is None:
-        raise CpomdpError(f"it needs the line '{line}'")
-    if given not in range(1, ours + 1):
-        raise CpomdpError(f"the version is {given!r}, and must be a plain number: {line}")
+        raise CpomdpError(f"it needs the line '{line}'{later}")
+    found = re.fullmatch(r"[vV]?([1-9][0-9]{0,30})(?:\.0+)*", str(given).strip())
+    meant = int(found[1]) if found else 0
+    if meant > ours:
+        raise CpomdpError(
+            f"this release reads up to version {ours}, not {meant}; upgrade cpomdp-ilp"
+        )
+    # The cure must not name an older version than the file's, under which it would not be read.
+    right = f"{start} {max(meant, int(usual))}" if meant else line + later.replace("'", "")
+    kind = "a plain number" if meant else f"a plain number from 1 to {ours}"
+    raise CpomdpError(f"the version is {given!r}, and must be {kind}: {right}")
 
 
 def as_number(word: str) -> float | None:

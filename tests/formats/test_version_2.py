@@ -74,3 +74,23 @@ def test_a_slip_in_a_problem_file_is_named(name, old, new, why, tmp_path):
     path.write_text(path.read_text().replace(old, new))
     with pytest.raises(ci.CpomdpError, match=why):
         ci.read_problem(path)
+
+
+@pytest.mark.parametrize(
+    ("version", "why"),
+    [
+        ("2", 'plain number: "version": 2$'),
+        ("v2.0", 'plain number: "version": 2$'),
+        ("1", 'plain number: "version": 1$'),
+        ("3", "up to version 2, not 3; upgrade"),
+        (3.0, "up to version 2, not 3; upgrade"),
+        (0, 'from 1 to 2: "version": 1, or "version": 2 if'),
+        ([2], "from 1 to 2"),
+        (None, """needs the line '"version": 1', or '"version": 2' if"""),
+    ],
+)
+def test_a_misspelt_version_gets_a_cure_that_works(version, why, tmp_path):
+    document = json.loads((V2 / "mixture.json").read_text()) | {"version": version}
+    (path := tmp_path / "plan.json").write_text(json.dumps(document))
+    with pytest.raises(ci.CpomdpError, match=why):
+        ci.load_policy(path, ci.read_problem(V2 / "member.toml"))
