@@ -8,9 +8,9 @@ import json
 import re
 import warnings
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator
 from fractions import Fraction
-from functools import cache
+from functools import cache, lru_cache
 from shutil import copyfileobj
 from tempfile import TemporaryFile
 from typing import Any, NamedTuple
@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 from cpomdp_ilp._util.files import PathLike, as_path, replacing
 from cpomdp_ilp._util.identity import stable_text
 from cpomdp_ilp.errors import CpomdpError, CpomdpWarning, TooLargeError
+from cpomdp_ilp.formats.drn_numbers import as_text, discounted, distribution, exact
 from cpomdp_ilp.model.constraints import RunBudget
 from cpomdp_ilp.model.costs import cost_table
 from cpomdp_ilp.model.graph import STOP, UNSEEN
@@ -29,6 +30,9 @@ from cpomdp_ilp.model.resolved import Penalty, Risk, Spending
 VERSION = 1
 MAX_TRANSITIONS = 10_000_000
 _ONE = Fraction(1)
+# A total may pass a run budget by this share of it, as in `solve`: 3 * 0.1 is not 0.3 in floats.
+# Each cost is off by a share of itself, so a total is off by that share at any horizon.
+_BUDGET_SLACK = 1e-12
 _START, _END = "init", "end"
 
 
@@ -51,7 +55,8 @@ def write_chain(policy: Plan, path: PathLike) -> dict[str, str]:
     """Write the Markov chain of a `Policy` or a `Mixture` in Storm's DRN format.
 
     It returns the properties that give the value, under "value", and each constraint's overall
-    usage, under its name. The file's first comments list them too.
+    usage, under its name. The file's first comments list them too. All numbers are exact
+    fractions, except that a reward is rounded to 30 digits where its discount has over 100.
     """
     if isinstance(policy, list | tuple):
         raise CpomdpError(
@@ -75,19 +80,6 @@ def check_name(path: PathLike) -> None:
         raise CpomdpError(f"a chain is written as DRN, so end the name {str(path)!r} in .drn")
 
 
-def _exact(number: float) -> Fraction:
-    """The fraction that was most likely meant: a third for 0.333..., and a tenth for 0.1."""
-    simple = Fraction(number).limit_denominator(10**6)
-    return simple if float(simple) == number else Fraction(repr(number))
-
-
-def _distribution(chances: Sequence[float]) -> list[Fraction]:
-    """The largest takes up the rounding, so that they sum to exactly 1."""
-    exact = [*map(_exact, chances)]
-    exact[exact.index(max(exact))] += 1 - sum(exact)
-    return exact
-
-
 class _Chain:
     def __init__(self, mixture: Mixture) -> None:
         self._mixture, self._problem = mixture, mixture.problem
@@ -106,8 +98,9 @@ class _Chain:
         self._edges = [
             dict(zip(g.key.tolist(), g.target.tolist(), strict=True)) for g in self._graphs
         ]
-        self._row, self._number = cache(self._exact_row), cache(_exact)
-        self._discount = cache(lambda step: _exact(self._problem.model.discount) ** step)
+        self._row, self._number = cache(self._exact_row), cache(exact)
+        self._discount = exact(self._problem.model.discount)
+        self._reward = lru_cache(4096)(self._discounted)
         self._taken = {_START, _END, "deadlock", "value"}
         self._words = [*map(self._word, self._problem.constraint_names)]
         self._labels: dict[int, list[str]] = defaultdict(list)
@@ -148,7 +141,7 @@ class _Chain:
             yield f"// {json.dumps(name)}, {claim}: {text}\n"
         for k, own in enumerate(problem.constraints):
             if isinstance(own, RunBudget):
-                spent = f'{{"{self._words[k]}"}}>{_exact(own.budget)}'
+                spent = f'{{"{self._words[k]}"}}>{own.budget * (1 + _BUDGET_SLACK)!r}'
                 yield f'// Or from its costs, with no rounding: P=? [F{spent} "{_END}"]\n'
         for name, word in self._renamed.items():
             yield f"// The model's label {json.dumps(name)} is {word} here.\n"
@@ -166,7 +159,7 @@ class _Chain:
             for own in level:
                 rewards, labels, about, moves = self._described(own)
                 self._is_used.update(labels)
-                yield " ".join([f"state {written} [{', '.join(map(str, rewards))}]", *labels])
+                yield " ".join([f"state {written} [{', '.join(rewards)}]", *labels])
                 yield f"\n// {about}\n\taction 0\n"
                 row: dict[int, Fraction] = {}
                 for target, chance in moves:
@@ -175,7 +168,7 @@ class _Chain:
                         self._count += 1
                         waiting.append(target)
                     row[number] = row[number] + chance if number in row else chance
-                yield "".join(f"\t\t{number} : {row[number]}\n" for number in sorted(row))
+                yield "".join(f"\t\t{number} : {as_text(row[number])}\n" for number in sorted(row))
                 written, transitions = written + 1, transitions + len(row)
                 if transitions > MAX_TRANSITIONS:
                     raise TooLargeError(
@@ -183,12 +176,12 @@ class _Chain:
                         "looser gap or a shorter horizon, which gives a smaller plan"
                     )
 
-    def _described(self, own: Any) -> tuple[list[Any], list[str], str, _Moves]:
+    def _described(self, own: Any) -> tuple[list[str], list[str], str, _Moves]:
         """Its rewards, labels, a comment and its moves."""
-        problem, rewards = self._problem, [Fraction(0)] * len(self._payoffs)
+        problem, rewards = self._problem, ["0"] * len(self._payoffs)
         if own in (_START, _END):
             return rewards, [own], own, self._opening() if own == _START else [(_END, _ONE)]
-        model, weight = problem.model, self._discount(own.step)
+        model = problem.model
         about = f"step {own.step}, state {json.dumps(stable_text(model.states[own.state]))}"
         labels = self._labels.get(own.state, [])
         if own.has_acted:
@@ -196,24 +189,26 @@ class _Chain:
             if own.step < problem.horizon:
                 return rewards, labels, about, self._observing(own)
             if problem.terminal_reward is not None:
-                rewards[0] = weight * self._number(float(problem.terminal_reward[own.state]))
+                rewards[0] = self._reward(problem.terminal_reward[own.state], own.step)
             return rewards, labels, about, [(_END, _ONE)]
         action = int(self._graphs[own.plan].action[own.node])
         if not self._tables.available[own.state, action]:
             raise CpomdpError("the policy may take an action where it is unavailable; solve anew")
         rewards = [
-            (weight if is_discounted else 1)
-            * self._number(float(at_step(table, own.step)[own.state, action]))
+            self._reward(at_step(table, own.step)[own.state, action], own.step * is_discounted)
             for table, is_discounted in self._payoffs
         ]
         about += f", takes {json.dumps(stable_text(model.actions[action]))}"
         return rewards, labels, about, self._acting(own, action)
 
+    def _discounted(self, reward: float, step: int) -> str:
+        return discounted(self._number(float(reward)), self._discount, step)
+
     def _opening(self) -> _Moves:
         belief, totals = self._problem.model.initial_belief, (0,) * len(self._budgets)
         states = belief.nonzero()[0].tolist()
-        for plan, weight in enumerate(_distribution([weight for weight, _ in self._mixture])):
-            for state, chance in zip(states, _distribution(belief[states].tolist()), strict=True):
+        for plan, weight in enumerate(distribution([weight for weight, _ in self._mixture])):
+            for state, chance in zip(states, distribution(belief[states].tolist()), strict=True):
                 chances = {k: float(risk.failed[state]) for k, risk in self._risks.items()}
                 for failed, share in self._failures(chances, weight * chance) if weight else ():
                     yield _State(True, plan, 0, 0, state, totals, failed), share
@@ -281,7 +276,7 @@ class _Chain:
         entries = range(span.start, span.stop), matrix.indices[span].tolist()
         return [
             own
-            for own in zip(*entries, _distribution(matrix.data[span].tolist()), strict=True)
+            for own in zip(*entries, distribution(matrix.data[span].tolist()), strict=True)
             if own[2]
         ]
 

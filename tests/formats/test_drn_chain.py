@@ -1,5 +1,8 @@
 """Storm confirms each plan's figures, in exact arithmetic."""
 
+import decimal
+import math
+import sys
 from fractions import Fraction
 
 import numpy as np
@@ -91,3 +94,54 @@ def test_a_run_budget_is_confirmed_from_its_costs_too(tmp_path):
     chain = stormpy.build_model_from_drn[stormpy.Rational](path)
     found = stormpy.model_checking(chain, stormpy.parse_property(text), only_initial_states=True)
     assert float(found.get_value(0)) == pytest.approx(result.usage[0]) and result.usage[0] > 0
+
+
+def repeated(horizon, discount=1, constraints=(), reward=3):
+    """The only plan of a model with one state and one action."""
+    model = ci.POMDP([[[1]]], [[1]], [[reward]], [1], discount=discount)
+    return ci.solve(ci.Problem(model, horizon, constraints, full_horizon=True)).policy
+
+
+@pytest.mark.parametrize(
+    ("discount", "horizon"), [(0, 200), (5e-324, 200), (0.3, 2000), (math.exp(-0.01), 10_000)]
+)
+def test_any_discount_at_any_horizon(discount, horizon, tmp_path):
+    policy, path = repeated(horizon, discount), tmp_path / "plan.drn"
+    with decimal.localcontext(prec=60):
+        ratio = decimal.Decimal(repr(discount))
+        series = Fraction(3 * (1 - ratio**horizon) / (1 - ratio))
+    assert abs(checked(policy, path)[0] / series - 1) < 1e-29
+    assert checked(policy, path, float) == pytest.approx([series], rel=1e-12)
+    assert path.stat().st_size < 250 * horizon
+
+
+def test_a_discount_is_exact_for_as_long_as_the_manual_says(tmp_path):
+    series = 3 * sum(Fraction(9, 10) ** step for step in range(101))
+    assert checked(repeated(101, 0.9), tmp_path / "plan.drn") == [series]
+
+
+def test_products_of_tiny_probabilities_keep_all_their_digits(tmp_path):
+    hazard = 1.2345678901234567e-300
+    limits = [ci.ChanceConstraint([], 0.5, hazard=[hazard], name=f"h{k}") for k in range(3)]
+    policy, path = repeated(1, constraints=limits), tmp_path / "plan.drn"
+    usual = sys.get_int_max_str_digits()
+    sys.set_int_max_str_digits(640)  # Three hazards then pass it, as 14 pass the usual limit.
+    try:
+        assert checked(policy, path) == [3, *[Fraction(repr(hazard))] * 3]
+    finally:
+        sys.set_int_max_str_digits(usual)
+    assert checked(policy, path, float) == pytest.approx([3, *[hazard] * 3], rel=1e-12, abs=0)
+
+
+@pytest.mark.parametrize("number", [stormpy.Rational, float])
+@pytest.mark.parametrize(
+    ("cost", "budget", "steps"), [(1 / 31, 1, 31), (0.1 * 3, 0.9, 3), (1e-30, 5e-30, 5)]
+)
+def test_costs_that_just_fill_a_budget_are_no_overrun(cost, budget, steps, number, tmp_path):
+    for overrun in (0, 1):
+        policy = repeated(steps + overrun, constraints=[ci.RunBudget([cost], budget, 1)])
+        ci.write_chain(policy, path := tmp_path / "plan.drn")
+        text = path.read_text().partition("no rounding: ")[2].partition("\n")[0]
+        chain, question = stormpy.build_model_from_drn[number](path), stormpy.parse_property(text)
+        found = stormpy.model_checking(chain, question, only_initial_states=True)
+        assert float(found.get_value(0)) == overrun
