@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cpomdp_ilp._util import checks
-from cpomdp_ilp._util.arrays import Bools, Ints
-from cpomdp_ilp.errors import CpomdpError, require
+from cpomdp_ilp._util import checks, library_warnings
+from cpomdp_ilp._util.arrays import Bools, Floats, Ints
+from cpomdp_ilp.bridges.gymnasium_check import disagreement
+from cpomdp_ilp.bridges.gymnasium_layers import Layers
+from cpomdp_ilp.errors import CpomdpError, CpomdpWarning, require
 from cpomdp_ilp.model.callbacks import check_signature
 from cpomdp_ilp.model.coverage import Coverage
 from cpomdp_ilp.model.internals import with_coverage
@@ -18,51 +20,70 @@ from cpomdp_ilp.model.names import Names
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.tables import ANY_LABELS, shaped
 
-# These change nothing that the table says.
-_HARMLESS = (
-    *("TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics"),
-    *("RecordVideo", "RenderCollection", "HumanRendering"),
-)
 _CLIFFS_REWARD = -100
+_SPARSEST = 10_000  # pairs of a state and an action for each row; more means a stray number
+_LAYOUT = (
+    "P[state][action] must list (probability, next state, reward, terminated), with states and "
+    "actions numbered from 0"
+)
 
 
 def from_gymnasium(
     env: Any, *, initial: Any = None, hazard: Callable[[int, int, int, float], float] | None = None
 ) -> POMDP:
-    """The model of an environment with a table `env.unwrapped.P`. It sees its state.
+    """The model of an environment with a transition table `P`. It sees its state.
 
     States and actions keep their numbers. A transition that terminates leads to a terminal state,
     which is a copy with a higher number if runs can also go on from that state. FrozenLake has the
-    labels "hole" and "goal", and CliffWalking's cliff is `model.hazard`.
+    labels "hole" and "goal", and CliffWalking's cliff is `model.hazard`. It warns if `step` or
+    `reset` may differ from the table, for which it may run a copy of the environment.
 
     Args:
-        initial: The start's distribution, in place of the environment's `initial_state_distrib`.
+        env: An environment with `P` on itself or on a wrapper, or the table alone. An action with
+            no rows is unavailable in that state.
+        initial: The start's distribution, in place of `initial_state_distrib` or `isd`.
         hazard: Takes `(state, action, next_state, reward)` of a transition, and gives the
             probability that it fails. It becomes `model.hazard`.
+
+    Returns:
+        The model, which knows the least time limit of the wrappers.
+
+    Raises:
+        CpomdpError: If the table or the start is missing or invalid, or a wrapper may change them.
     """
-    core = _unwrapped(env)
-    size, A, rows = _table(core.P)
+    layers = Layers(env)
+    if layers.attribute("fickle_passenger"):
+        raise CpomdpError(
+            "a fickle passenger is not in the table; make it with fickle_passenger=False"
+        )
+    size, A, listed = _table(layers.owner.P)
+    start, rows = _start(layers, initial, size), listed[listed[:, 3] > 0]
+    size = len(start)
     state, action, landed = rows[:, :3].astype(np.int64).T
     chance, reward, ends = rows[:, 3], rows[:, 4], rows[:, 5] > 0
-    initial = getattr(core, "initial_state_distrib", None) if initial is None else initial
-    if initial is None:
-        raise CpomdpError(
-            "the environment has no initial_state_distrib; give the start as initial="
-        )
-    start = shaped("initial", initial, {"[s]": (Names("state", size),)}, ANY_LABELS)
-    fails = (reward == _CLIFFS_REWARD) * 1.0 if hasattr(core, "_cliff") else None
+    has_cliff = layers.attribute("_cliff") is not None
+    fails = (reward == _CLIFFS_REWARD) * 1.0 if has_cliff else None
     if hazard is not None:
         check_signature("hazard", hazard, "state", "action", "next_state", "reward")
         steps = zip(state.tolist(), action.tolist(), landed.tolist(), reward.tolist(), strict=True)
         fails = np.array([_probability(f"hazard{step}", hazard(*step)) for step in steps])
 
-    copied = np.unique(landed[ends & _live(start, state[~ends], landed[~ends])[landed]])
+    live = _live(start, state[~ends], landed[~ends])
+    copied = np.unique(landed[ends & live[landed]])
     shown = np.append(np.arange(size), copied)
     S = len(shown)
     landed = np.where(
         ends & np.isin(landed, copied), size + np.searchsorted(copied, landed), landed
     )
     terminal = np.bincount(landed[ends], minlength=S) > 0
+    available = np.zeros((S, A), bool)
+    available[tuple(listed[:, :2].astype(np.int64).T)] = True
+    has_no_rows = np.count_nonzero(available, axis=1) == 0
+    if len(stuck := np.flatnonzero(live & has_no_rows[:size])):
+        raise CpomdpError(
+            f"a run can go on in state {stuck[0]}, which has no rows; give it some, or let the "
+            f"transitions to it terminate. {_LAYOUT}"
+        )
 
     def by_action(values: Any) -> list[Any]:
         stacked = sparse.csr_array((values, (action * S + state, landed)), (A * S, S))
@@ -74,22 +95,29 @@ def from_gymnasium(
             own.multiply(all_.power(-1)).minimum(1)
             for own, all_ in zip(by_action(chance * fails), moves, strict=True)
         ]
-    labels = {"terminated": terminal} | {
-        name: mask[shown] for name, mask in _tiles(core, size).items()
-    }
+    tiles = _tiles(layers.attribute("desc"), size)
+    labels = {"terminated": terminal} | {name: mask[shown] for name, mask in tiles.items()}
     model = POMDP(
         moves,
         sparse.csr_array((np.ones(S), (np.arange(S), shown)), (S, size)),
         np.bincount(state * A + action, chance * reward, S * A).reshape(S, A),
         np.append(start, np.zeros(S - size)),
-        terminal=terminal,
+        terminal=terminal | has_no_rows,
+        available=available | (terminal | has_no_rows)[:, None],
         initial_observation=shown.tolist() if np.count_nonzero(start) > 1 else None,
         risky=labels.get("hole", ()),
         hazard=hazards,
         labels=labels,
     )
-    most = getattr(getattr(env, "spec", None), "max_episode_steps", None)
-    return with_coverage(model, Coverage(frozenset(["transition"]), episode_steps=most))
+    if doubt := disagreement(layers.owner, rows, start if initial is None else None):
+        warnings.warn(
+            f"{doubt}, and the model follows the table alone; put any change of step() into P, and "
+            "give any change of reset() as initial=",
+            CpomdpWarning,
+            stacklevel=2,
+        )
+    coverage = Coverage(frozenset(["transition"]), episode_steps=layers.episode_steps)
+    return with_coverage(model, coverage)
 
 
 def from_gymnasium_id(name: str, settings: Mapping[str, Any]) -> POMDP:
@@ -100,10 +128,12 @@ def from_gymnasium_id(name: str, settings: Mapping[str, Any]) -> POMDP:
     if ":" in name:  # Gymnasium would import the module before the colon.
         raise CpomdpError(f"{name!r} names a module; make the environment in Python instead")
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with library_warnings.collected("Gymnasium") as messages:
             env = gymnasium.make(name, **settings)
     except Exception as error:
         raise CpomdpError(f"Gymnasium cannot make {name!r}: {error}") from None
+    for message in messages:
+        warnings.warn(message, CpomdpWarning, stacklevel=2)
     with env:
         for key, parameter in inspect.signature(type(env.unwrapped)).parameters.items():
             if isinstance(parameter.default, bool) and settings.get(key, 0) not in (0, 1):
@@ -111,46 +141,43 @@ def from_gymnasium_id(name: str, settings: Mapping[str, Any]) -> POMDP:
         return from_gymnasium(env)
 
 
-def _unwrapped(env: Any) -> Any:
-    core = getattr(env, "unwrapped", env)
-    if isinstance(env, type) or not isinstance(getattr(core, "P", None), Mapping | list | tuple):
-        raise CpomdpError(
-            f"a {type(core).__name__} has no transition table P; give an environment that has one, "
-            "as the toy-text ones do, or write the model with from_functions"
-        )
-    while env is not core:
-        if type(env).__name__ not in _HARMLESS:
-            raise CpomdpError(
-                f"the wrapper {type(env).__name__} may change what the table says; if the "
-                "environment without it will do, give env.unwrapped"
-            )
-        env = env.env
-    if getattr(core, "fickle_passenger", False):
-        raise CpomdpError(
-            "a fickle passenger is not in the table; make it with fickle_passenger=False"
-        )
-    return core
-
-
 def _table(table: Any) -> tuple[int, int, Any]:
     """The numbers of states and actions, and rows of state, action, s', chance, reward and end."""
     try:
-        size, A = len(table), max(len(table[s]) for s in range(len(table)))
         listed = [
             (s, a, landed, chance, reward, ends)
-            for s in range(size)
-            for a in range(A)
-            for chance, landed, reward, ends in table[s][a]
+            for s, actions in _numbered(table)
+            for a, outcomes in _numbered(actions)
+            for chance, landed, reward, ends in outcomes
         ]
         rows = np.array(listed, np.float64)
-        if not (np.isin(rows[:, 2], np.arange(size)).all() and (rows[:, 3] >= 0).all()):
+        numbers = rows[:, :3]
+        is_numbered = (numbers >= 0).all() and (numbers == numbers.round()).all()
+        size = int(max(rows[:, 2].max(), *dict(_numbered(table)))) + 1
+        A = int(rows[:, 1].max()) + 1
+        if not (is_numbered and size * A < _SPARSEST * len(rows) and (rows[:, 3] >= 0).all()):
             raise ValueError
-    except (LookupError, TypeError, ValueError):
+    except (LookupError, TypeError, ValueError, OverflowError):
+        raise CpomdpError(_LAYOUT) from None
+    return size, A, rows[np.lexsort((rows[:, 1], rows[:, 0]))]
+
+
+def _numbered(items: Any) -> Any:
+    return items.items() if isinstance(items, Mapping) else enumerate(items)
+
+
+def _start(layers: Layers, initial: Any, size: int) -> Floats:
+    """It may count the final states that the table leaves out, or not."""
+    given = layers.attribute("initial_state_distrib", "isd") if initial is None else initial
+    if given is None:
         raise CpomdpError(
-            "P[state][action] must list (probability, next state, reward, terminated), for all "
-            "states and actions, numbered from 0"
-        ) from None
-    return size, A, rows[rows[:, 3] > 0]
+            "the environment has no initial_state_distrib or isd; give the start as initial="
+        )
+    counts = len(layers.owner.P), getattr(layers.attribute("observation_space"), "n", size)
+    is_listed = isinstance(given, list | tuple) or np.ndim(given) == 1
+    count = len(given) if is_listed and len(given) in counts else size
+    start = shaped("initial", given, {"[s]": (Names("state", count),)}, ANY_LABELS)
+    return np.append(start, np.zeros(max(size - count, 0)))
 
 
 def _probability(name: str, value: Any) -> float:
@@ -167,8 +194,8 @@ def _live(start: Any, state: Ints, landed: Ints) -> Bools:
     return np.isin(np.arange(size), breadth_first_order(links, size, return_predecessors=False))
 
 
-def _tiles(core: Any, size: int) -> dict[str, Bools]:
-    tiles = np.ravel(getattr(core, "desc", ()))
+def _tiles(desc: Any, size: int) -> dict[str, Bools]:
+    tiles = np.ravel(desc)
     if (
         len(tiles) != size
         or tiles.dtype.kind != "S"

@@ -1,10 +1,15 @@
+import functools
+import warnings
 from types import SimpleNamespace
 
 import gymnasium
 import numpy as np
 import pytest
+from gymnasium.envs.toy_text import FrozenLakeEnv
+from gymnasium.wrappers import TimeLimit
 
 import cpomdp_ilp as ci
+from cpomdp_ilp.bridges.gymnasium import from_gymnasium_id
 
 
 def model_of(name, **settings):
@@ -75,3 +80,94 @@ def test_ending_belongs_to_a_transition_and_a_successor_may_repeat():
 def test_what_the_table_does_not_tell_is_refused(make, why):
     with pytest.raises(ci.CpomdpError, match=why):
         ci.from_gymnasium(make())
+
+
+# Action 1 pays 3 and ends. Action 0 pays 1, and half the time leads to state 1, which pays 5.
+WALK = {
+    0: {0: [(0.5, 0, 1, False), (0.5, 1, 1, False)], 1: [(1, 2, 3, True)]},
+    1: {1: [(1, 2, 5, True)]},
+}
+WALK_VALUE = 1 + (3 + 5) / 2  # in two steps
+
+
+def value_of(env, **more):
+    with warnings.catch_warnings(action="error", category=ci.CpomdpWarning):
+        return ci.solve(ci.Problem(ci.from_gymnasium(env, **more), 2)).value
+
+
+class Walk(gymnasium.Env):
+    P, isd = WALK, (1, 0, 0)
+
+    def reset(self, seed=None, options=None):
+        self.state = 0
+        return self.state, {}
+
+    def step(self, action):
+        rows = self.P[self.state][action]
+        _, self.state, reward, ends = rows[np.random.choice(len(rows), p=self.chances(rows))]
+        return self.state, np.float32(reward), ends, False, {}
+
+    def chances(self, rows):
+        return [row[0] for row in rows]
+
+
+@pytest.mark.parametrize("last", [{}, {2: {}}, {2: {0: [], 1: []}}, {2: [], 3: []}])
+def test_a_bare_table_may_lack_actions_and_the_rows_of_its_end(last):
+    rows = WALK | last
+    start = np.eye(len(rows))[0]
+    assert value_of(rows, initial=start) == pytest.approx(WALK_VALUE)
+    assert ci.from_gymnasium(rows, initial=start).available[1].tolist() == [False, True]
+    with pytest.raises(ci.CpomdpError, match="go on in state 1, which has no rows"):
+        ci.from_gymnasium(rows | {1: {}}, initial=start)
+
+
+def test_an_environment_that_follows_its_table_is_read_quietly_and_left_as_it_was():
+    env, before = Walk(), np.random.get_state()[1].copy()
+    assert value_of(env) == pytest.approx(WALK_VALUE)
+    assert not vars(env) and (np.random.get_state()[1] == before).all()
+
+
+@pytest.mark.parametrize("name", ["FrozenLake8x8-v1", "CliffWalkingSlippery-v1", "Taxi-v4"])
+def test_sampling_raises_no_false_alarm_on_the_toy_text_dynamics(name):
+    own = gymnasium.Wrapper(gymnasium.make(name))
+    own.P = dict(own.unwrapped.P)
+    assert value_of(own) == value_of(gymnasium.make(name))
+
+
+def test_a_wrappers_own_table_wins_and_one_that_it_passes_on_does_not():
+    class Tabled(gymnasium.Wrapper):
+        P, isd = WALK, (1, 0)
+
+    assert value_of(TimeLimit(Tabled(gymnasium.make("Blackjack-v1")), 9)) == WALK_VALUE
+    shaped = gymnasium.wrappers.TransformReward(Walk(), abs)
+    shaped.P = WALK
+    with pytest.raises(ci.CpomdpError, match="TransformReward"):
+        ci.from_gymnasium(shaped)
+
+
+@pytest.mark.parametrize(
+    ("base", "change", "why"),
+    [
+        (Walk, {"step": lambda self, a: (2, 7, True, False, {})}, "reward 7 .* does not list"),
+        (Walk, {"chances": lambda self, rows: np.eye(len(rows))[0]}, "other probabilities"),
+        (Walk, {"isd": (0, 1, 0)}, r"reset\(\) starts in state 0"),
+        (Walk, {"isd": (0.5, 0.5, 0)}, r"reset\(\) has other probabilities"),
+        (FrozenLakeEnv, {"step": lambda self, a: FrozenLakeEnv.step(self, a)}, "overrides step"),
+        (FrozenLakeEnv, {"reset": lambda self, seed: (4, {})}, "starts in state 4"),
+    ],
+)
+def test_a_step_or_a_reset_that_leaves_the_table_is_noticed(base, change, why):
+    with pytest.warns(ci.CpomdpWarning, match=why):
+        ci.from_gymnasium(type("Changed", (base,), change)())
+
+
+@pytest.mark.parametrize("limits", [(7, 50), (50, 7), (50, 7, 20)])
+def test_the_least_time_limit_counts(limits):
+    model = ci.from_gymnasium(functools.reduce(TimeLimit, limits, FrozenLakeEnv()))
+    with pytest.warns(ci.CpomdpWarning, match="after 7 steps"):
+        ci.Problem(model, 8)
+
+
+def test_gymnasiums_own_warnings_come_through():
+    with pytest.warns(ci.CpomdpWarning, match="Gymnasium warns: .*FrozenLake-v1"):
+        from_gymnasium_id("FrozenLake", {})
