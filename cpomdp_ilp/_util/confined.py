@@ -16,10 +16,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
-import psutil
-
 from cpomdp_ilp._util import checks, library_warnings
-from cpomdp_ilp._util.processes import apart
+from cpomdp_ilp._util.processes import apart, kill_tree, resident_bytes
 from cpomdp_ilp.errors import CpomdpError, CpomdpWarning, TooLargeError
 
 T = TypeVar("T")
@@ -56,6 +54,8 @@ class Caps:
                     )
                 with (folder / "answer").open("rb") as file:
                     result, refusal, messages = pickle.load(file)
+                with (folder / "output").open(encoding="utf-8", errors="replace") as output:
+                    messages |= library_warnings.printed(tool, output)
         except OSError as error:
             raise CpomdpError(
                 f"cannot run {tool} in a temporary folder ({error.strerror}); set TMPDIR to a "
@@ -70,11 +70,12 @@ class Caps:
 
     def _wait(self, folder: Path) -> int:
         paths = [str(Path(path).resolve()) for path in sys.path]
-        quiet: Any = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+        quiet: Any = dict.fromkeys(("stdin", "stderr"), subprocess.DEVNULL)
         deadline = time.monotonic() + self.seconds
-        process = subprocess.Popen(
-            [sys.executable, "-c", _BOOT, *paths], cwd=folder, **quiet, **apart()
-        )
+        with (folder / "output").open("wb") as output:
+            process = subprocess.Popen(
+                [sys.executable, "-c", _BOOT, *paths], cwd=folder, stdout=output, **quiet, **apart()
+            )
         try:
             while True:
                 with suppress(subprocess.TimeoutExpired):
@@ -84,15 +85,13 @@ class Caps:
                         f"reading it takes over {self.seconds:g} s; {_CURE} time_limit "
                         "(--read-time)"
                     )
-                with suppress(psutil.Error):
-                    if psutil.Process(process.pid).memory_info().rss > self.gigabytes * 1e9:
-                        raise TooLargeError(
-                            f"reading it takes over {self.gigabytes:g} GB; {_CURE} memory_limit "
-                            "(--read-memory)"
-                        )
+                if resident_bytes(process.pid) > self.gigabytes * 1e9:
+                    raise TooLargeError(
+                        f"reading it takes over {self.gigabytes:g} GB; {_CURE} memory_limit "
+                        "(--read-memory)"
+                    )
         finally:
-            process.kill()
-            process.wait()
+            kill_tree(process)
 
 
 def _serve() -> None:

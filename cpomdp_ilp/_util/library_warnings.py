@@ -3,12 +3,13 @@
 import re
 import traceback
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from cpomdp_ilp.errors import CpomdpWarning
 
 _COLOUR = re.compile(r"\x1b\[[0-9;]*m")
+_LOGGED = re.compile(r" ?WARN +\([^)]*\): (.+)")  # as Storm prints it
 
 
 @contextmanager
@@ -29,6 +30,12 @@ def collected(library: str) -> Iterator[dict[str, None]]:
     with warnings.catch_warnings(action="always", category=UserWarning):
         warnings.showwarning = collect
         yield messages
+
+
+def printed(library: str, output: Iterable[str]) -> dict[str, None]:
+    """The same for the lines that a native library has printed."""
+    found = (_LOGGED.match(_COLOUR.sub("", line)) for line in output)
+    return {f"{library} warns: {own[1].strip()}": None for own in found if own}
 
 
 def _is_about_input(category: type[Warning]) -> bool:

@@ -76,7 +76,8 @@ class _Server:
         with (Path(folder) / LOG_NAME).open("ab") as log:
             for descriptor in (1, 2):
                 os.dup2(log.fileno(), descriptor)
-        tempfile.tempdir = os.environ["TMPDIR"] = os.environ["TMP"] = folder
+        tempfile.tempdir = folder
+        os.environ.update(TMPDIR=folder, TMP=folder, TEMP=folder)
         try:
             yield
         finally:
@@ -107,7 +108,7 @@ class _Server:
             os.dup2(self._nowhere, descriptor)
         if self._folder:
             shutil.rmtree(self._folder, ignore_errors=True)
-        if hasattr(os, "killpg"):
+        with suppress(AttributeError, OSError):  # On Windows, or behind a launcher, it leads none.
             os.killpg(os.getpid(), signal.SIGKILL)
         os._exit(0)
 

@@ -8,7 +8,6 @@ import atexit
 import os
 import pickle
 import queue
-import signal
 import subprocess
 import sys
 import tempfile
@@ -23,7 +22,7 @@ import psutil
 
 from cpomdp_ilp._util.files import cannot_write
 from cpomdp_ilp._util.limits import Limits, OutOfTime
-from cpomdp_ilp._util.processes import apart, kill_descendants
+from cpomdp_ilp._util.processes import apart, kill_tree, resident_bytes
 from cpomdp_ilp.errors import CpomdpError, SolverError, TooLargeError
 from cpomdp_ilp.ilp.program import Program
 from cpomdp_ilp.mip.backend import Options, Report, Solution
@@ -99,25 +98,13 @@ class _Worker:
         raise OutOfTime
 
     def kill(self) -> None:
-        if hasattr(os, "killpg"):
-            with suppress(OSError):
-                os.killpg(self.pid, signal.SIGKILL)
-        else:
-            kill_descendants(self.pid)
-        self._process.kill()
-        self._process.wait()
+        kill_tree(self._process)
         self._reader.join(1)
         with suppress(OSError):
             self._process.stdin.close()  # type: ignore[union-attr]
 
-    def resident_bytes(self) -> float:
-        with suppress(psutil.Error):
-            process = psutil.Process(self.pid)
-            return sum(p.memory_info().rss for p in (process, *process.children(recursive=True)))
-        return 0.0
-
     def _check_memory(self, limits: Limits) -> None:
-        if not limits.fits(self.resident_bytes() - _IDLE_BYTES):
+        if not limits.fits(resident_bytes(self.pid) - _IDLE_BYTES):
             raise TooLargeError(
                 f"the backend {self.name!r} passed the limit of {limits.gigabytes:g} GB; "
                 "use backend='auto', or raise memory_limit (--memory-limit)"
@@ -197,7 +184,7 @@ def _use(worker: _Worker, request: bytes, *details: Any) -> Solution:
         worker.kill()
         raise
     # A solver seldom returns the memory of a large solve, which would count against the next.
-    if len(request) > 1e6 and worker.resident_bytes() > 2 * _IDLE_BYTES:
+    if len(request) > 1e6 and resident_bytes(worker.pid) > 2 * _IDLE_BYTES:
         worker.kill()
     else:
         _release(worker)
