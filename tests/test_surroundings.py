@@ -3,20 +3,24 @@
 import os
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import psutil
 import pytest
 
 import cpomdp_ilp as ci
-from cpomdp_ilp._util import files, kernel_cache
+from cpomdp_ilp._util import files, jit, kernel_cache
+from cpomdp_ilp.graph import vectors
 from cpomdp_ilp.mip import worker
 from tests.support.cases import PLAIN, crossing
 from tests.support.processes import python, wait_for
 
 KERNEL = """
 import sys
+import tempfile
 from cpomdp_ilp._util import jit
 jit._kernels.clear()
 from own.kernels import twice
@@ -166,3 +170,66 @@ def test_a_solve_loads_only_the_kernels_of_its_route():
     """
     rooms = set(python(script).stdout.split())
     assert "tree" in rooms and not rooms & {"graph", "knapsack"}
+
+
+def test_without_the_jit_every_route_gives_the_same_answers_and_no_warning():
+    script = """
+        import warnings
+        import cpomdp_ilp as ci
+        warnings.simplefilter("error")
+        for backend in ("tree", "graph", "fptas", "highs"):
+            result = ci.solve(ci.domains.tiger(horizon=4, bound=0.1), backend)
+            print(result.status, result.value)
+    """
+    lines = python(script, env=os.environ | {"NUMBA_DISABLE_JIT": "1"}).stdout.split()
+    best = ci.solve(ci.domains.tiger(horizon=4, bound=0.1), "highs", **PLAIN).value
+    assert lines[::2] == ["optimal"] * 4
+    assert [*map(float, lines[1::2])] == pytest.approx([best] * 4)
+
+
+@pytest.mark.parametrize("width", [1, 8, 9, 31, 32, 45])
+def test_the_python_bodies_of_emitted_helpers_multiply_matrices(width):
+    rng, out = np.random.default_rng(width), np.empty(width)
+    table, factors, rows = rng.random((6, width)), rng.random(3), np.array([5, 0, 2])
+    vectors.combine(out, table.ravel(), rows * width, factors)
+    assert out == pytest.approx(factors @ table[rows])
+
+
+def test_without_the_jit_a_kernel_keeps_compiled_arithmetic():
+    def divide(x: float, y: float, n: int) -> tuple[float, int]:
+        return x / y, n * 4
+
+    assert jit._interpreted(divide)(1.0, 0.0, 2**62 + 1) == (float("inf"), 4)
+
+
+ODD_FOLDER = 'Zoë\'s "看" files'
+
+
+@pytest.fixture
+def odd_folder(tmp_path, monkeypatch):
+    (folder := tmp_path / ODD_FOLDER.replace('"', "" if os.name == "nt" else '"')).mkdir()
+    monkeypatch.setenv("TMPDIR", str(folder))
+    monkeypatch.setattr(tempfile, "tempdir", str(folder))
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("backend", "solver"),
+    [(name, None) for name in ("highs", "scip", "cbc", "cpsat", "gurobi")]
+    + [("pulp", name) for name in ("PULP_CBC_CMD", "COIN_CMD", "GLPK_CMD", "SCIP_PY", "HiGHS")],
+)
+def test_solvers_run_in_a_temporary_folder_with_any_name(backend, solver, odd_folder):
+    if solver and solver not in pytest.importorskip("pulp").listSolvers(onlyAvailable=True):
+        pytest.skip(f"{solver} is not installed")
+    problem = ci.domains.knapsack([6, 10, 12, 7], [1, 2, 3, 2], 5)
+    options = {"solver": solver} if solver else {}
+    result = ci.solve(problem, backend, options=options, log=True, **PLAIN)
+    assert (result.value, result.plan_stage) == (pytest.approx(23), backend)
+    assert list(odd_folder.iterdir()) == []
+
+
+def test_users_files_and_the_cache_may_be_in_a_folder_with_any_name(odd_folder, run_kernel):
+    path = odd_folder / f"{odd_folder.name}.prism"
+    path.write_text("mdp module m x : [0..2]; [go] true -> (x'=min(x+1, 2)); endmodule")
+    assert ci.read_model(path).num_states == 3
+    assert ["compiling" in run_kernel(odd_folder) for _ in "12"] == [True, False]

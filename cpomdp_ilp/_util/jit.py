@@ -17,6 +17,8 @@ from functools import cache, wraps
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, get_args, get_origin
 
+import numpy as np
+
 from cpomdp_ilp._util import kernel_cache
 from cpomdp_ilp._util.interrupts import Interrupts
 
@@ -24,7 +26,8 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-# What lets a loop use the vector units. Infinities keep their meaning.
+# What lets a loop use the vector units. Infinities keep their meaning. A reordered sum has the same
+# error bound as an ordered one: a rounding per term, relative to the sum of the terms' sizes.
 _VECTOR_MATH = {"reassoc", "contract", "nsz", "nnan"}
 _helpers: dict[Callable[..., Any], dict[str, Any]] = {}
 _kernels: list[Callable[..., Any]] = []
@@ -46,7 +49,7 @@ def vectorised(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def emitted(emit: Callable[..., Any]) -> Callable[[Callable[P, None]], Callable[P, None]]:
-    """Mark a helper whose LLVM code `emit` writes. Its own body is only its description."""
+    """Mark a helper whose LLVM code `emit` writes. Its own body runs where the JIT is off."""
 
     def mark(function: Callable[P, None]) -> Callable[P, None]:
         _helpers[function] = {"emit": emit}
@@ -148,6 +151,8 @@ def _register(function: Callable[..., Any], options: dict[str, Any]) -> None:
 def _compile(function: Callable[..., Any], folder: Path | None) -> Callable[..., Any]:
     import numba
 
+    if numba.config.DISABLE_JIT:
+        return _interpreted(function)
     parameters = inspect.signature(function).parameters.values()
     signature = tuple(_numba_type(parameter.annotation) for parameter in parameters)
     if folder:
@@ -159,6 +164,36 @@ def _compile(function: Callable[..., Any], folder: Path | None) -> Callable[...,
                 if not kernel_cache.forget(function, folder):
                     break
     return numba.njit(signature, nogil=True, **_OPTIONS)(function)
+
+
+def _interpreted(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The kernel as plain Python, with the arithmetic of compiled code.
+
+    On NumPy's scalars, integers wrap and a division by zero gives an infinity or a NaN.
+    """
+    signature = inspect.signature(function)
+
+    def call(*args: Any, **kwargs: Any) -> Any:
+        given = signature.bind(*args, **kwargs).arguments.items()
+        with np.errstate(all="ignore"):
+            result = function(*(_to_numpy(v, function.__annotations__[k]) for k, v in given))
+        return _to_python(result)
+
+    return call
+
+
+def _to_numpy(value: Any, annotation: Any) -> Any:
+    if annotation in (int, float):
+        return np.int64(value) if annotation is int else np.float64(value)
+    if hasattr(annotation, "_fields"):
+        return annotation(*map(_to_numpy, value, annotation.__annotations__.values()))
+    return value
+
+
+def _to_python(value: Any) -> Any:
+    if type(value) is tuple:
+        return tuple(map(_to_python, value))
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def _numba_type(annotation: Any) -> Any:

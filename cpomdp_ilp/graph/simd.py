@@ -5,6 +5,8 @@ Numba's own loops keep such sums in memory, at half the speed. LLVM fits the vec
 
 from typing import Any
 
+import numpy as np
+
 from cpomdp_ilp._util.arrays import Floats, Ints
 from cpomdp_ilp._util.jit import emitted
 
@@ -45,11 +47,18 @@ def _emit(vectors: int) -> Any:
     return emit
 
 
+def _sum_columns(out: Floats, table: Floats, first: Ints, factors: Floats) -> None:
+    """Without the JIT. The emitted code also writes past a short `out`, where nothing is read."""
+    out[:] = factors[: len(first)] @ table[first[:, None] + np.arange(len(out))]
+
+
 @emitted(_emit(1))
 def sum_8_columns(out: Floats, table: Floats, first: Ints, factors: Floats) -> None:
     """out[j] = Σ_k factors[k] × table[first[k] + j], for j < 8."""
+    _sum_columns(out[:8], table, first, factors)
 
 
 @emitted(_emit(4))
 def sum_32_columns(out: Floats, table: Floats, first: Ints, factors: Floats) -> None:
     """The same for j < 32."""
+    _sum_columns(out[:32], table, first, factors)

@@ -2,8 +2,13 @@
 
 import inspect
 import math
+import re
+import shutil
+import tempfile
 import time
+from contextlib import AbstractContextManager, chdir, nullcontext
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -68,7 +73,8 @@ class Dialect:
                 variable.setInitialValue(value)
         solver, began = self.solver(arguments), time.perf_counter()
         try:
-            outcome = problem.solve(solver)
+            with _plain_paths(solver):
+                outcome = problem.solve(solver)
         except Exception as error:
             if given := self.more or sorted(set(self.native) - {"logPath"}):
                 raise CpomdpError(
@@ -87,7 +93,8 @@ class Dialect:
     def arguments(self, seconds: float) -> Arguments:
         options = self.options
         common = {
-            "gap": ("gapRel", max(options.gap, 1e-12)),  # Some classes take 0 for none.
+            # Some classes take 0 for none. This is relative to the whole plan's cost.
+            "gap": ("gapRel", max(options.gap, 1e-12)),
             "deadline": ("timeLimit", seconds if seconds < math.inf else None),
             "threads": ("threads", options.threads),
             "start": ("warmStart", options.start is not None),
@@ -119,6 +126,22 @@ class Dialect:
         if not (value is None or (isinstance(value, int | float) and value >= 0)):
             raise CpomdpError(f"the option {name} must be a number of at least 0, not {value!r}")
         return setting if value is None else value
+
+
+def _plain_paths(solver: Any) -> AbstractContextManager[Any]:
+    """PuLP splits some commands at spaces, and quotes no path in the scripts of others.
+
+    So if the temporary folder has an unusual name, the solver runs in it and gets relative paths.
+    """
+    folder = tempfile.gettempdir()
+    is_plain = re.fullmatch(r"[\w./\\:~-]+", folder, re.ASCII)
+    if is_plain or not hasattr(solver, "tmpDir") or solver.keepFiles:
+        return nullcontext()
+    solver.tmpDir = "."
+    solver.path = str(Path(shutil.which(solver.path) or solver.path).absolute())
+    if log := solver.optionsDict.get("logPath"):
+        solver.optionsDict["logPath"] = str(Path(log).absolute())
+    return chdir(folder)
 
 
 def _pulps_answer(problem: Any, variables: list[Any], outcome: Any, is_late: bool) -> Solution:
