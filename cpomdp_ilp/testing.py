@@ -150,7 +150,7 @@ class _Contract:
         alone: Any = {"presolve": False, "warm_start": False, "options": self._native}
         for formulation in ("paper", "tight", "compact"):
             result = solve(problem, name, formulation, 1e-6, time_limit=_SECONDS, **alone)
-            _require(
+            _require(  # The value is a sum of at most four whole numbers, compared relative to 23.
                 result.status == "optimal" and math.isclose(result.value, 23),
                 f"it misses a knapsack's optimum: {result!r}",
             )
@@ -191,6 +191,7 @@ class _Contract:
         trial.require(isinstance(answer, Solution), "solve must return a Solution")
         trial.termination, trial.bound = answer.termination, answer.bound
         if answer.x is not None:
+            # Rounded as `solve` does. A row, whose side is 1 or a whole number, may be off by 1e-9.
             trial.x = x = np.round(np.asarray(answer.x)).astype(np.float64)
             is_point = x.shape == program.cost.shape and program.is_satisfied_by(x)
             trial.require(is_point, f"its point {x} breaks a row")
@@ -205,7 +206,7 @@ class _Contract:
         if self._is_noted(trial, "gap"):
             if gap:
                 return
-            gap = 1e-4  # It has a gap of its own.
+            gap = 1e-4  # It has a gap of its own, relative to the whole cost.
         trial.require(trial.termination == Termination.FINISHED, f"it ends as {trial.termination}")
         trial.require(
             trial.cost - trial.bound <= gap / (1 - gap) * abs(trial.cost) + _slack(program),
@@ -217,6 +218,7 @@ class _Contract:
 
 
 def _slack(program: Program) -> float:
+    """Relative to the largest cost. These programmes are fixed and small, and have no horizon."""
     return 1e-9 * float(np.abs(program.cost).max())
 
 

@@ -20,6 +20,7 @@ from cpomdp_ilp.adapter import (
     Termination,
     bound_within_gap,
 )
+from cpomdp_ilp_backends.tolerances import doubting_small_costs
 
 _STATUS = {
     "OPTIMAL": Termination.FINISHED,
@@ -28,7 +29,8 @@ _STATUS = {
     "FEASIBLE": Termination.STOPPED,
     "NO_SOLUTION_FOUND": Termination.STOPPED,
 }
-# By default CBC ignores improvements under 1e-4, and calls the rest optimal.
+# By default CBC ignores improvements under 1e-4, and calls the rest optimal. This one, like the
+# absolute gap, is 1e-13 of the largest cost. It applies once, to the whole plan's cost.
 INCREMENT = 1e-9
 # Parameters that we or python-mip set too: the shortest spelling, the whole, and the one to use.
 _SHARED = {
@@ -69,6 +71,7 @@ class Cbc:
     module = "mip.cbc"
     extra = "cbc"
 
+    @doubting_small_costs
     def solve(self, program: Program, options: Options, report: Report) -> Solution:
         import mip
         from mip.cbc import cbclib, ffi

@@ -26,6 +26,9 @@ _NUMERICS = {
     "catch_sigint_signal": False,
     "linearization_level": 2,  # or else one worker leaves the flow rows out of its LP
 }
+# The largest cost, and each budget, is scaled to about 2 ** 44 by a power of two, which is exact.
+# Rounding takes under one unit from each term. That adds up over the horizon, and one huge cost
+# makes the unit coarse, but it only weakens the dual bound or admits a point, which is checked.
 _BUDGET, _LARGEST_SUM, _LOWEST = 2.0**44, 2.0**59, -(2**62)
 
 

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from cpomdp_ilp.adapter import CpomdpError, Options, Program, Report, Solution, Termination
+from cpomdp_ilp_backends.tolerances import doubting_small_costs
 
+# A row may be off by 1e-13 of its budget, in all. That only admits more points: see `tolerances`.
 BUDGET = 1e4
 _NUMERICS = {"FeasibilityTol": 1e-9, "IntFeasTol": 1e-9, "MIPGapAbs": 0.0}
 _LARGEST_SEED = 2_000_000_000
@@ -23,6 +25,7 @@ class Gurobi:
     module = "gurobipy"
     extra = "gurobi"
 
+    @doubting_small_costs
     def solve(self, program: Program, options: Options, report: Report) -> Solution:
         import gurobipy
 

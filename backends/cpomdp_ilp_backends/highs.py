@@ -14,9 +14,12 @@ from cpomdp_ilp.adapter import (
     Termination,
     bound_within_gap,
 )
+from cpomdp_ilp_backends.tolerances import doubting_small_costs
 
 # With budgets of 1, or at its default tolerances, HiGHS overspends and proves wrong optima.
 BUDGET = 1e4
+# A row may then be off by 1e-13 of its budget, in all, and entries under 1e-16 of it are dropped.
+# In a budget, both only admit more points: see `tolerances`.
 _NUMERICS = {"mip_feasibility_tolerance": 1e-9, "small_matrix_value": 1e-12, "mip_abs_gap": 0.0}
 _STATUS = {
     "kOptimal": Termination.FINISHED,
@@ -38,6 +41,7 @@ class Highs:
 
     module = "highspy"
 
+    @doubting_small_costs
     def solve(self, program: Program, options: Options, report: Report) -> Solution:
         import highspy
 
@@ -81,7 +85,9 @@ def run(highs: Any, options: Options, report: Report) -> Solution:
 def _is_a_whole_step(rise: float, highs: Any) -> bool:
     """Where all costs are multiples of a step, HiGHS rounds its last bound up to one.
 
-    An error of 1e-9 in that bound then gains a whole step, and passes the optimum.
+    An error of 1e-9 in that bound then gains a whole step, and passes the optimum. A rise under
+    1e-6 is 1e-10 of the largest cost, once. Costs are compared each relative to itself, and a
+    false match only lowers the bound.
     """
     if not 1e-6 < rise < math.inf:
         return False

@@ -16,7 +16,10 @@ from cpomdp_ilp.adapter import (
     Termination,
     write_mps,
 )
+from cpomdp_ilp_backends.tolerances import doubting_small_costs
 
+# SCIP lets a row be off by 1e-9 of its side, in all, and drops entries under 1e-13 of a budget.
+# In a budget, both only admit more points: see `tolerances`.
 BUDGET = 1e4
 _NUMERICS = {"numerics/feastol": 1e-9, "limits/absgap": 0.0}
 _STATUS = {
@@ -33,6 +36,7 @@ class Scip:
     module = "pyscipopt"
     extra = "scip"
 
+    @doubting_small_costs
     def solve(self, program: Program, options: Options, report: Report) -> Solution:
         import pyscipopt
 

@@ -9,6 +9,7 @@ from typing import Any
 from cpomdp_ilp.adapter import CpomdpError, Options, Program, Report, Solution
 from cpomdp_ilp_backends.pulp import commands, libraries
 from cpomdp_ilp_backends.pulp.dialect import Dialect
+from cpomdp_ilp_backends.tolerances import doubting_small_costs
 
 # What a short name may mean. PuLP 4 bundles no CBC.
 _CBC = ("PULP_CBC_CMD", "COIN_CMD")
@@ -30,6 +31,7 @@ class Pulp:
     module = "pulp"
     extra = "pulp"
 
+    @doubting_small_costs
     def solve(self, program: Program, options: Options, report: Report) -> Solution:
         import pulp
 

@@ -17,7 +17,7 @@ def _log_path() -> str:
 
 
 def _last_bound(pattern: str, log: str) -> float:
-    """The last number that `pattern` finds, less one in its last printed digit."""
+    """The last number that `pattern` finds, less one in its last digit, so it is never too high."""
     if not (found := re.findall(pattern + r"\s*(-?\d+)\.?(\d*)(?:e([-+]\d+))?", log)):
         return -math.inf
     whole, fraction, exponent = found[-1]
@@ -63,7 +63,9 @@ class Cbc(Dialect):
 
 
 class Glpk(Dialect):
-    _TOLERANCE = 1e-7  # It passes over a plan that is better by less, and no option changes that.
+    # It passes over a plan that is better by less, and no option changes that. This is relative to
+    # 1 + the whole plan's cost, and is taken off the bound.
+    _TOLERANCE = 1e-7
 
     def arguments(self, seconds: float) -> Arguments:
         self.decline("threads", "seed", "start")

@@ -107,6 +107,7 @@ class Cplex(_Library):
             "timelimit": options.seconds_left(),
             "threads": options.threads,
             "randomseed": options.seed % (self._LARGEST_SEED + 1),
+            # For each variable, and for a row with a budget of 1e4. They only admit more points.
             "mip.tolerances.integrality": 1e-9,
             "simplex.tolerances.feasibility": 1e-9,
         }
@@ -148,9 +149,11 @@ class Xpress(_Library):
             "timelimit": options.seconds_left(),
             "threads": options.threads,
             "randomseed": options.seed,
-            # By default it passes over a plan that is better by less than these.
+            # By default it passes over a plan that is better by less than these. The second is
+            # 1e-13 of the largest cost, and applies once, to the whole plan's cost.
             "miprelcutoff": 0.0,
             "mipaddcutoff": -1e-9,
+            # For a row with a budget of 1e4, and for each variable. They only admit more points.
             "feastol": 1e-8,
             "miptol": 1e-8,
         }
