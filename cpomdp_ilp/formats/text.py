@@ -46,10 +46,8 @@ def check_version(given: object, ours: int, line: str) -> None:
     """Refuse any version but 1 to `ours`. `line` is how the file's format spells a right one."""
     if given in range(1, ours + 1):
         return
-    start, _, usual = line.rpartition(" ")
-    later = f", or '{start} {ours}' if it was saved as that version" * (int(usual) < ours)
     if given is None:
-        raise CpomdpError(f"it needs the line '{line}'{later}")
+        raise CpomdpError(f"it needs the line '{line}'")
     found = re.fullmatch(r"[vV]?([1-9][0-9]{0,30})(?:\.0+)*", str(given).strip())
     meant = int(found[1]) if found else 0
     if meant > ours:
@@ -57,7 +55,8 @@ def check_version(given: object, ours: int, line: str) -> None:
             f"this release reads up to version {ours}, not {meant}; upgrade cpomdp-ilp"
         )
     # The cure must not name an older version than the file's, under which it would not be read.
-    right = f"{start} {max(meant, int(usual))}" if meant else line + later.replace("'", "")
+    start, _, usual = line.rpartition(" ")
+    right = f"{start} {max(meant, int(usual))}"
     kind = "a plain number" if meant else f"a plain number from 1 to {ours}"
     raise CpomdpError(f"the version is {given!r}, and must be {kind}: {right}")
 

@@ -140,7 +140,8 @@ def test_products_of_tiny_probabilities_keep_all_their_digits(tmp_path):
 def test_costs_that_just_fill_a_budget_are_no_overrun(cost, budget, steps, number, tmp_path):
     for overrun in (0, 1):
         policy = repeated(steps + overrun, constraints=[ci.RunBudget([cost], budget, 1)])
-        ci.write_chain(policy, path := tmp_path / "plan.drn")
+        path = tmp_path / "plan.drn"
+        assert checked(policy, path, number)[1] == overrun
         text = path.read_text().partition("no rounding: ")[2].partition("\n")[0]
         chain, question = stormpy.build_model_from_drn[number](path), stormpy.parse_property(text)
         found = stormpy.model_checking(chain, question, only_initial_states=True)

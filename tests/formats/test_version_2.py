@@ -81,12 +81,12 @@ def test_a_slip_in_a_problem_file_is_named(name, old, new, why, tmp_path):
     [
         ("2", 'plain number: "version": 2$'),
         ("v2.0", 'plain number: "version": 2$'),
-        ("1", 'plain number: "version": 1$'),
+        ("1", 'plain number: "version": 2$'),
         ("3", "up to version 2, not 3; upgrade"),
         (3.0, "up to version 2, not 3; upgrade"),
-        (0, 'from 1 to 2: "version": 1, or "version": 2 if'),
+        (0, 'from 1 to 2: "version": 2$'),
         ([2], "from 1 to 2"),
-        (None, """needs the line '"version": 1', or '"version": 2' if"""),
+        (None, """needs the line '"version": 2'$"""),
     ],
 )
 def test_a_misspelt_version_gets_a_cure_that_works(version, why, tmp_path):
