@@ -130,6 +130,10 @@ class Controller(Fixed):
         If the solve fails, or finds less than the plan in hand, that goes on, with a warning.
         If this raises, as it does when no plan fits at the start of a period, nothing changes.
         """
+        if (names := tables_of(self.problem.model).observations).is_blank(observation):
+            if self.step > 0:
+                names.index(observation)  # It refuses this, which a new runner would skip.
+            return self.action
         # A runner that is done refuses the observation.
         runner = (
             self._runner if self.done else Runner(self._runner.policy, stop_at_terminal=self._stops)

@@ -103,6 +103,8 @@ class Runner(Fixed):
         if self.done:
             raise CpomdpError("the plan is done, so it takes no more observations; start a new run")
         model = self.problem.model
+        if self.step == 0 and tables_of(model).observations.is_blank(observation):
+            return self.action
         seen = tables_of(model).observations.index(observation)
         branches = self._belief.first_branches()
         if not self.needs_observation:

@@ -121,6 +121,12 @@ class Names:
             return int(item) if 0 <= int(item) < len(self) else None
         return None
 
+    def is_blank(self, item: object) -> bool:
+        """Whether `item` is the dict of None that pyRDDLGym gives before the first step."""
+        if not (isinstance(item, Mapping) and item and hasattr(self.labels[0], "from_valuation")):
+            return False
+        return all(own is None for value in item.values() for own in np.asarray(value, object).flat)
+
     def find_in_any_case(self, text: str) -> int | None:
         """The index of the only name that equals `text` but for its case."""
         return self._by_folded_text.get(text.casefold())

@@ -46,7 +46,9 @@ class Policy(Refreezing):
         model = self.problem.model
         if not checks.is_collection(observations) or isinstance(observations, set | Mapping):
             raise CpomdpError(f"give a list of observations, such as [{observations!r}]")
-        seen = [*map(model._observations.index, islice(observations, self.problem.horizon + 1))]
+        given = [*islice(observations, self.problem.horizon + 2)]
+        given = given[1:] if given and model._observations.is_blank(given[0]) else given
+        seen = [*map(model._observations.index, given[: self.problem.horizon + 1])]
         if model._first_sight is None:
             seen.insert(0, UNSEEN)
         elif not seen:

@@ -85,3 +85,16 @@ def test_names_are_pickled_with_their_fluents_and_stored_ones_open():
     assert name.from_valuation(SEEN) == {"creaks___north", "vane=1"}
     stored = pickle.loads(b"ccpomdp_ilp.formats.rddl.enumeration\nFluents\n((Vup\nltR.")
     assert stored.as_dict() == {"up": True} and stored.from_valuation({"up": True}) is None
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_the_empty_observation_of_reset_is_skipped_only_at_the_start(vectorized):
+    problem = converted(POMDP)
+    policy = ci.solve(problem).policy
+    blank, _ = RDDLEnv(RDDLLiftedModel(_parser().parse(POMDP)), None, vectorized=vectorized).reset()
+    assert policy.action([blank, SEEN]) == policy.action([SEEN]) == {"face=1"}
+    for agent in (ci.Runner(policy), ci.Controller(problem)):
+        assert agent.observe(blank) == policy.action([blank]) == policy.action([])
+        assert agent.step == 0 and agent.observe(SEEN) == {"face=1"}
+        with pytest.raises(ci.CpomdpError, match="before the first action"):
+            agent.observe(blank)
