@@ -245,12 +245,13 @@ class _Chain:
             )
         for _, seen, chance in sights:
             node = self._edges[own.plan].get(own.node * graph.width + seen, STOP)
-            yield (
-                _END
-                if node == STOP
-                else _State(False, own.plan, own.step, node, own.state, own.totals),
-                chance,
-            )
+            if node != STOP:
+                yield _State(False, own.plan, own.step, node, own.state, own.totals), chance
+            elif self._problem.full_horizon and self._tables.terminal[own.state]:
+                # A run that has ended is paid as if it had gone on to the horizon.
+                yield own._replace(step=self._problem.horizon, failed=frozenset()), chance
+            else:
+                yield _END, chance
 
     def _failures(
         self, chances: dict[int, float], mass: Fraction

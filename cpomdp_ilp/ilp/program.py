@@ -11,7 +11,7 @@ from cpomdp_ilp._util.arrays import Bools, Floats, owners
 # Solvers' tolerances are absolute, so the largest cost is scaled to this.
 _LARGEST_COST = 1e4
 _OUTLIER, _DETERRENT = 1e4, 100
-_OVERLOOKED, _DOUBT = 1e-7, 1e-5  # in those units
+_DOUBT = 1e-5  # in those units
 
 
 @dataclass(frozen=True)
@@ -114,14 +114,12 @@ def conditioned(program: Program, fix: bool = True) -> Program:
 def doubted(bound: float, program: Program) -> float:
     """A solver's bound on a scaled programme, less what its absolute tolerances leave in doubt.
 
-    A solver may overlook each gain that is tiny beside the largest cost, so all of those are taken
-    off. If the largest cost dwarfs both the bound and another cost, so is one more tolerance.
+    That is next to nothing, unless the largest cost dwarfs both the bound and another cost.
     """
     cost = program.cost
-    is_tiny = (cost < 0) & (cost > -_OVERLOOKED)
     least = np.abs(cost).min(where=cost != 0, initial=np.inf)
     is_dwarfed = _OUTLIER * max(abs(bound), least) < _LARGEST_COST
-    return bound + float(cost[is_tiny] @ program.upper[is_tiny]) - _DOUBT * is_dwarfed
+    return bound - _DOUBT * is_dwarfed
 
 
 def with_scaled_cost(program: Program, typical: float = np.inf) -> tuple[Program, float]:

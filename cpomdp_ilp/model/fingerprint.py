@@ -7,17 +7,20 @@ Observations that have been renamed since then count by their former names, unle
 
 import hashlib
 import json
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from cpomdp_ilp._util.arrays import Ints, owners
 from cpomdp_ilp._util.identity import identity
+from cpomdp_ilp.model.constraints import RunBudget
+from cpomdp_ilp.model.costs import cost_table
 from cpomdp_ilp.model.names import former_names
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import Problem
-from cpomdp_ilp.model.resolved import Penalty, Spending
+from cpomdp_ilp.model.resolved import Penalty, Resolved, Spending
+from cpomdp_ilp.model.whole_units import as_in_checkpoints
 
 
 def model_digest(model: POMDP, text: Callable[[Any], str] = str, former: bool = True) -> str:
@@ -46,7 +49,7 @@ def problem_digest(problem: Problem, *context: object) -> str:
         model.discount,
     ]
     arrays += [problem._rewards, [] if problem.terminal_reward is None else problem.terminal_reward]
-    for limit in problem._resolved:
+    for limit in _stored_limits(problem):
         arrays += [part for part in limit if part is not None and part is not False]
     for array in arrays:
         digest.update(repr(np.shape(array)).encode() + np.asarray(array, "<f8").tobytes())
@@ -65,17 +68,27 @@ def problem_identity(problem: Problem, *context: object) -> str:
     S, A = ordered.states, ordered.actions
     numbers = [*ordered.numbers, _without_noise(problem._rewards[:, S][..., A])]
     numbers.append([] if problem.terminal_reward is None else problem.terminal_reward[S])
-    for limit in problem._resolved:
+    for limit in _stored_limits(problem):
         if isinstance(limit, Penalty):
             numbers.append(limit.table[:, S][..., A])
         elif isinstance(limit, Spending):
             numbers += [*np.divmod(limit.cost[:, S][..., A], 2**24), divmod(limit.limit, 2**24)]
+            numbers += [] if limit.rounded_down is None else [limit.rounded_down[:, S][..., A]]
         else:
             numbers += [limit.risky[S], limit.failed[S], [limit.steps]]
             numbers += [] if limit.hazard is None else [limit.hazard[ordered.moves]]
         numbers += [True] * limit.every_history
     header = problem.horizon, problem.full_horizon, problem.bounds, context
     return ordered.digest(numbers, _to_thirteen_digits, repr(header))[:32]
+
+
+def _stored_limits(problem: Problem) -> Iterator[Resolved]:
+    for given, limit in zip(problem.constraints, problem._resolved, strict=True):
+        if isinstance(given, RunBudget) and isinstance(limit, Spending):
+            table = cost_table("cost", given.cost, problem.model, problem.horizon)
+            units = as_in_checkpoints(table, given.budget, given.resolution, problem.horizon)
+            limit = Spending(*units, limit.rounded_down)
+        yield limit
 
 
 class _Ordered:

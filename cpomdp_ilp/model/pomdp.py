@@ -226,7 +226,7 @@ class POMDP(Revisable):
     @property
     def labels(self) -> Mapping[str, tuple[Hashable, ...]]:
         """Each label's states. A formula such as `"!safe & !goal"` is a key too."""
-        return Labels(self._original_labels(), self.original_states)
+        return Labels(self._original_labels(), self.original_states, self.variables)
 
     @property
     def available(self) -> Bools2:

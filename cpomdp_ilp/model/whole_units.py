@@ -63,6 +63,26 @@ def in_multiples(table: Table, budget: float, resolution: float) -> tuple[Counts
     return above.astype(np.int64), below.astype(np.int64), int(limit)
 
 
+def as_in_checkpoints(
+    table: Table, budget: float, resolution: float | None, horizon: int
+) -> tuple[Counts, int]:
+    """The units by which stored checkpoints know a run budget. They serve nothing else."""
+    with np.errstate(over="ignore"):
+        if resolution is not None:
+            limit = np.floor(budget / resolution * (1 + 1e-12))
+            units = np.maximum(np.ceil(table / resolution * (1 - 1e-12)), table > 0)
+        elif budget < 1e-300:
+            limit, units = 0.0, 1.0 * (table > budget / horizon)
+        else:
+            decade, scale = 10.0 ** math.floor(math.log10(budget)), 1e7 * math.lcm(*range(1, 17))
+            limit = np.round(budget / decade * scale * (1 + 1e-12))
+            units = np.round(table / decade * scale)
+    cost = np.minimum(units, limit + 1).astype(np.int64)
+    if np.broadcast_to(cost.max(axis=(1, 2)), horizon).sum() <= limit:
+        return 0 * cost[:1], int(limit)
+    return cost[:1] if (cost == cost[0]).all() else cost, int(limit)
+
+
 def _common_denominator(costs: Table, largest: float) -> int:
     """A number of parts of the largest cost, of which many of the costs are whole numbers.
 

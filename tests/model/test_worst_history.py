@@ -95,9 +95,11 @@ def test_a_reason_is_given_whenever_a_policy_does_not_fit():
     assert not early.fits and "stops at step 2 in the state 'across'" in early.reason
 
 
-def test_a_plan_may_stop_at_a_terminal_state_and_is_still_paid():
+def test_a_plan_may_stop_at_a_terminal_state_and_is_still_paid(tmp_path):
     model = ci.POMDP([[[0, 1], [0, 1]]], np.eye(2), [[1], [0]], [1, 0], 0.5, terminal=[1])
     policy = ci.solve(ci.Problem(model, 1)).policy
     problem = ci.Problem(model, 3, full_horizon=True, terminal_reward=[0, 8])
     assert ci.evaluate(problem, policy) == ci.Evaluation(1 + 8 * 0.5**3, (), True)
     assert ci.simulate(problem, policy, 10).value.mean == 1 + 8 * 0.5**3
+    ci.write_chain(ci.Policy(problem, policy._graph), tmp_path / "plan.drn")
+    assert (tmp_path / "plan.drn").read_text().count(" [1]") == 2  # the action, and 8 × 0.5³
