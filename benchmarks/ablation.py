@@ -14,8 +14,8 @@ import numpy as np
 import cpomdp_ilp as ci
 from benchmarks.long import MAZES
 from benchmarks.measure import large, secs, table
-from cpomdp_ilp.solving import bound_sweep, methods, parameters
 from cpomdp_ilp.solving.cache import Cache
+from cpomdp_ilp.studies import bound_sweep, methods, parameters
 from tests.support.cases import cases
 from tests.support.long import CORPUS, long_problem, navigation
 

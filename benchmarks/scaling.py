@@ -10,12 +10,12 @@ from scipy import sparse
 import cpomdp_ilp as ci
 from benchmarks.measure import secs
 from cpomdp_ilp._util.limits import Limits
-from cpomdp_ilp.beliefs.totals import dynamics_of
-from cpomdp_ilp.graph.fitting import Fit
-from cpomdp_ilp.graph.goal import Goal
-from cpomdp_ilp.graph.rounds import first_plan
-from cpomdp_ilp.graph.value_function import ValueFunction
-from cpomdp_ilp.tree.incumbent import Incumbent
+from cpomdp_ilp.compile.memory_product import dynamics_of
+from cpomdp_ilp.core.incumbent import Incumbent
+from cpomdp_ilp.point_based.fitting import Fit
+from cpomdp_ilp.point_based.goal import Goal
+from cpomdp_ilp.point_based.rounds import first_plan
+from cpomdp_ilp.point_based.value_function import ValueFunction
 from tests.support.cases import cases
 from tests.support.long import long_problem
 

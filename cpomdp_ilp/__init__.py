@@ -29,18 +29,18 @@ from cpomdp_ilp.formats.problem_toml import read_problem
 from cpomdp_ilp.formats.rddl.reader import read_rddl
 from cpomdp_ilp.mip.registry import available_backends
 from cpomdp_ilp.model.constraints import ChanceConstraint, PenaltyConstraint, RunBudget
-from cpomdp_ilp.model.evaluate import Evaluation, evaluate
-from cpomdp_ilp.model.mixture import Mixture
-from cpomdp_ilp.model.policy import Policy
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.reach_avoid import reach_avoid
 from cpomdp_ilp.model.team import Team
-from cpomdp_ilp.model.worst_history import WorstHistory
 from cpomdp_ilp.mpkp import MPKP
+from cpomdp_ilp.policy.evaluate import Evaluation, evaluate
+from cpomdp_ilp.policy.mixture import Mixture
+from cpomdp_ilp.policy.policy import Policy
+from cpomdp_ilp.policy.worst_history import WorstHistory
 from cpomdp_ilp.reductions import to_failure_flags, to_fully_observable, to_history_penalties
+from cpomdp_ilp.results.result import Limit, Progress, Result, Status
 from cpomdp_ilp.solve import solve, warm_up
-from cpomdp_ilp.solving.result import Limit, Progress, Result, Status
 from cpomdp_ilp.studies.compare import compare
 from cpomdp_ilp.studies.comparison import Comparison
 from cpomdp_ilp.studies.frontier import Frontier, frontier

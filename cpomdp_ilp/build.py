@@ -17,30 +17,30 @@ from cpomdp_ilp._util.files import PathLike, as_path, replacing
 from cpomdp_ilp._util.frozen import Fixed
 from cpomdp_ilp._util.identity import stable_text
 from cpomdp_ilp._util.limits import DEFAULT_MEMORY_GB, Limits
-from cpomdp_ilp._util.spreadsheet import write_csv
+from cpomdp_ilp._util.text import write_csv
+from cpomdp_ilp.core.settings import Settings
 from cpomdp_ilp.errors import CpomdpError, SolverError
 from cpomdp_ilp.ilp.added_rows import AddedRow, as_budgets, extended
 from cpomdp_ilp.ilp.export import lp_lines, mps_lines
 from cpomdp_ilp.ilp.program import Program, conditioned, with_scaled_cost
+from cpomdp_ilp.inputs.tables import LARGEST_NUMBER
 from cpomdp_ilp.mip import registry, worker
 from cpomdp_ilp.mip.backend import Options, Termination
 from cpomdp_ilp.mip.solver import typical_cost
 from cpomdp_ilp.model.internals import has_every_history
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.revisions import Kept
-from cpomdp_ilp.model.tables import LARGEST_NUMBER
 from cpomdp_ilp.model.team import Team
 from cpomdp_ilp.relaxation.lagrangian import relax
+from cpomdp_ilp.results.result import Result
 from cpomdp_ilp.solving import methods
 from cpomdp_ilp.solving.build import pruned_tree, whole_tree, without_bans
 from cpomdp_ilp.solving.cache import Cache
 from cpomdp_ilp.solving.mip_route import solve_with
 from cpomdp_ilp.solving.parameters import BYTES_PER_VARIABLE
-from cpomdp_ilp.solving.result import Result
 from cpomdp_ilp.solving.rounded_costs import between_roundings, has_rounded_costs
 from cpomdp_ilp.solving.routes import fails_at_once, follow_route
 from cpomdp_ilp.solving.run import Run
-from cpomdp_ilp.solving.settings import Settings
 from cpomdp_ilp.solving.subsolves import Subsolver
 from cpomdp_ilp.solving.supervise import execute
 from cpomdp_ilp.tree.histories import history_of, option_of

@@ -11,18 +11,18 @@ from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.arrays import Floats, Ints, offsets
 from cpomdp_ilp._util.frozen import Fixed, Refreezing
 from cpomdp_ilp._util.limits import DEFAULT_MEMORY_GB, Limits
+from cpomdp_ilp.core.branch_and_bound import BranchAndBound
+from cpomdp_ilp.core.incumbent import Incumbent
 from cpomdp_ilp.errors import CpomdpError, TooLargeError
+from cpomdp_ilp.inputs.labelled import by_position
+from cpomdp_ilp.inputs.names import Names, in_order
+from cpomdp_ilp.inputs.tables import LARGEST_NUMBER, item_tables
 from cpomdp_ilp.knapsack.fptas import approximate
 from cpomdp_ilp.model.constraints import FIT_TOLERANCE
-from cpomdp_ilp.model.labelled import by_position
-from cpomdp_ilp.model.names import Names, in_order
-from cpomdp_ilp.model.tables import LARGEST_NUMBER, item_tables
-from cpomdp_ilp.relaxation.fill import offer_fills
 from cpomdp_ilp.relaxation.lagrangian import Relaxation, relax
 from cpomdp_ilp.relaxation.presolve import affordable
-from cpomdp_ilp.search.branch_and_bound import BranchAndBound
+from cpomdp_ilp.relaxation.rounding import offer_roundings
 from cpomdp_ilp.search.pareto_lists import ParetoLists
-from cpomdp_ilp.tree.incumbent import Incumbent
 from cpomdp_ilp.tree.restrict import Mapping, restrict
 from cpomdp_ilp.tree.task import Task
 from cpomdp_ilp.tree.tree import Tree
@@ -130,7 +130,7 @@ class MPKP(Fixed, Refreezing):
         tree, mapping = restricted
         task.offer(0.0, np.zeros(whole.num_options), None, "empty")
         relaxation = relax(tree, capacity, limits)
-        offer_fills(task, relaxation, mapping, "fill")
+        offer_roundings(task, relaxation, mapping, "fill")
         return task, relaxation, mapping
 
     def _packing(self, counts: Floats, bound: float = 0.0) -> Packing:

@@ -12,12 +12,12 @@ from scipy import sparse
 from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.arrays import Floats, Ints, gather, owners
 from cpomdp_ilp._util.limits import DEFAULT_MEMORY_GB, Limits
-from cpomdp_ilp.beliefs.totals import dynamics_of
+from cpomdp_ilp.compile.memory_product import dynamics_of
 from cpomdp_ilp.errors import CpomdpError, TooLargeError
 from cpomdp_ilp.model.constraints import FIT_TOLERANCE, PenaltyConstraint
 from cpomdp_ilp.model.internals import (
-    constraints_of,
     has_every_history,
+    monitors_of,
     rewards_of,
     tables_of,
 )
@@ -63,10 +63,10 @@ def to_failure_flags(problem: Problem) -> Problem:
     checks.instance("problem", problem, Problem)
     model, horizon = problem.model, problem.horizon
     S, A = model.num_states, model.num_actions
-    risks = [limit for limit in constraints_of(problem) if isinstance(limit, Risk)]
+    risks = [limit for limit in monitors_of(problem) if isinstance(limit, Risk)]
     _check_is_overall(problem)
     if any(risk.hazard is not None for risk in risks) or any(
-        isinstance(limit, Spending) for limit in constraints_of(problem)
+        isinstance(limit, Spending) for limit in monitors_of(problem)
     ):
         raise CpomdpError(
             "a flag is set by a risky state, and not by a hazard or a run budget; "
@@ -92,7 +92,7 @@ def to_failure_flags(problem: Problem) -> Problem:
     # Risk is never discounted, so the discount moves into the rewards and the penalties.
     weights = (model.discount ** np.arange(horizon))[:, None, None]
     tables, used = [], []
-    for limit in constraints_of(problem):
+    for limit in monitors_of(problem):
         if isinstance(limit, Penalty):
             tables.append(weights * limit.table[:, state])
             used.append(0.0)

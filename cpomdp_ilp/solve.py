@@ -6,11 +6,11 @@ from typing import Any
 
 from cpomdp_ilp._util.jit import load_kernels
 from cpomdp_ilp._util.limits import DEFAULT_MEMORY_GB
+from cpomdp_ilp.core.settings import Settings
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.team import Team
-from cpomdp_ilp.solving.result import Progress, Result
+from cpomdp_ilp.results.result import Progress, Result
 from cpomdp_ilp.solving.routes import follow_route
-from cpomdp_ilp.solving.settings import Settings
 from cpomdp_ilp.solving.supervise import execute
 
 

@@ -14,12 +14,12 @@ from scipy import sparse
 
 from cpomdp_ilp import domains
 from cpomdp_ilp._util.limits import Limits, OutOfTime
+from cpomdp_ilp.core.settings import Settings
 from cpomdp_ilp.ilp.program import Program
 from cpomdp_ilp.mip import registry, worker
 from cpomdp_ilp.mip.backend import Options, Solution, Termination
 from cpomdp_ilp.mip.ignored_settings import SETTINGS, note_on
 from cpomdp_ilp.solve import solve
-from cpomdp_ilp.solving.settings import Settings
 
 __all__ = ["check_backend"]
 

@@ -12,7 +12,7 @@ from typing import Any
 
 from cpomdp_ilp.execution.simulate import Estimate
 from cpomdp_ilp.mpkp import Packing
-from cpomdp_ilp.solving.result import Infeasibility, Stats
+from cpomdp_ilp.results.result import Infeasibility, Stats
 from cpomdp_ilp.studies.comparison import Row
 from cpomdp_ilp.studies.frontier import Point
 

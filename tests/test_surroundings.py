@@ -13,8 +13,8 @@ import pytest
 
 import cpomdp_ilp as ci
 from cpomdp_ilp._util import files, jit, kernel_cache
-from cpomdp_ilp.graph import vectors
 from cpomdp_ilp.mip import worker
+from cpomdp_ilp.point_based import vectors
 from tests.support.cases import PLAIN, crossing
 from tests.support.processes import python, wait_for
 

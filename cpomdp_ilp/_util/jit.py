@@ -126,7 +126,7 @@ def _start_numba() -> Any:
 
 
 def _is_of_graphs(function: Callable[..., Any]) -> bool:
-    return function.__module__.split(".")[1] == "graph"
+    return function.__module__.split(".")[1] == "point_based"
 
 
 @cache

@@ -1,6 +1,10 @@
-"""Users' names and our numbers as harmless text."""
+"""Showing users' text as text: on a terminal, in HTML and in a spreadsheet."""
 
+import csv
+import html
 import math
+from collections.abc import Iterable
+from typing import IO
 
 
 def printable(name: object) -> str:
@@ -14,3 +18,26 @@ def printable(name: object) -> str:
 def finite(value: float | None) -> float | None:
     """`value`, or None where JSON has no way to write it."""
     return float(value) if value is not None and math.isfinite(value) else None
+
+
+def tagged(tag: str, texts: Iterable[str], style: str = "") -> str:
+    """Each of `texts`, escaped, in an HTML element."""
+    attribute = f' style="{style}"' if style else ""
+    return "".join(f"<{tag}{attribute}>{html.escape(text)}</{tag}>" for text in texts)
+
+
+def block(*parts: str) -> str:
+    """HTML that a notebook's typesetter of mathematics leaves alone."""
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def write_csv(stream: IO[str], rows: Iterable[Iterable[object]]) -> None:
+    """Write `rows`. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    csv.writer(stream, lineterminator="\n").writerows(map(_inert, row) for row in rows)
+
+
+def _inert(cell: object) -> object:
+    if not isinstance(cell, str):
+        return cell
+    text = printable(cell)
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

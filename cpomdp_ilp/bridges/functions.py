@@ -14,20 +14,20 @@ from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.arrays import Bools
 from cpomdp_ilp.bridges.step_functions import Outcome, StepFunction
 from cpomdp_ilp.errors import CpomdpError, TooLargeError
-from cpomdp_ilp.model.callbacks import (
+from cpomdp_ilp.inputs.callbacks import (
     check_signature,
     name_of_state,
     of_state_and_action,
     takes_previous_state,
 )
+from cpomdp_ilp.inputs.names import Names, plain_scalar
+from cpomdp_ilp.inputs.previous_state import ByTransition
+from cpomdp_ilp.inputs.tables import ROUNDED_ROW, ROW_TOLERANCE, warn_of_sum, wrong_sum
+from cpomdp_ilp.inputs.watched import Watched
 from cpomdp_ilp.model.cost_functions import ONLY_STATE_AND_ACTION
 from cpomdp_ilp.model.coverage import Coverage
 from cpomdp_ilp.model.internals import with_coverage
-from cpomdp_ilp.model.names import Names, plain_scalar
 from cpomdp_ilp.model.pomdp import POMDP
-from cpomdp_ilp.model.previous_state import ByTransition
-from cpomdp_ilp.model.tables import ROUNDED_ROW, ROW_TOLERANCE, warn_of_sum, wrong_sum
-from cpomdp_ilp.model.watched import Watched
 
 #: A mapping from outcome to probability, or a list of such pairs.
 Distribution = Mapping[Any, float] | Iterable[tuple[Any, float]]
@@ -200,7 +200,7 @@ class _Walk:
         self._index: dict[Hashable, int] = {}
         self._action_index: dict[Hashable, int] = {}
         # By action and next state, or by action, state and next state.
-        self._sights: dict[tuple[int, ...], dict[Hashable, float]] = {}
+        self._observation_probs: dict[tuple[int, ...], dict[Hashable, float]] = {}
         self._takes_previous = takes_previous_state(observations)
 
     def numbered(self, actions: Any, name: str) -> list[int]:
@@ -232,7 +232,7 @@ class _Walk:
 
     def unseen(self) -> Bools:
         rows = np.ones((len(self.actions), len(self.states)), bool)
-        rows[*np.array(list(self._sights), np.int64).reshape(-1, 2).T] = False
+        rows[*np.array(list(self._observation_probs), np.int64).reshape(-1, 2).T] = False
         return rows.ravel()
 
     def found(self) -> Iterator[tuple[Hashable, int]]:
@@ -253,15 +253,15 @@ class _Walk:
 
     def sight(self, s: int, a: int, landed: int) -> dict[Hashable, float]:
         key = (a, s, landed) if self._takes_previous else (a, landed)
-        if key not in self._sights:
+        if key not in self._observation_probs:
             step = self.states[s], self.actions[a], self.states[landed]
             arguments = step if self._takes_previous else step[1:]
-            self._sights[key] = self._checked(
+            self._observation_probs[key] = self._checked(
                 f"observations{arguments}", self._observations(*arguments)
             )
-            for observation in self._sights[key]:
+            for observation in self._observation_probs[key]:
                 self.seen.setdefault(observation, len(self.seen))
-        return self._sights[key]
+        return self._observation_probs[key]
 
     def act(self, s: int, a: int, depth: int) -> None:
         """Record the outcomes of an action, and what it earns, costs and risks."""
@@ -291,10 +291,10 @@ class _Walk:
         """The observations `[a, s, s', o]`."""
         S = len(self.states)
         shape = len(self.actions), S, S, max(len(self.seen), 1)
-        cells = [(*key, self.seen[o]) for key, row in self._sights.items() for o in row]
+        cells = [(*key, self.seen[o]) for key, row in self._observation_probs.items() for o in row]
         flat: Any = np.ravel_multi_index(tuple(np.array(cells, np.int64).reshape(-1, 4).T), shape)
         table = ByTransition.of(
-            shape, flat, [p for row in self._sights.values() for p in row.values()]
+            shape, flat, [p for row in self._observation_probs.values() for p in row.values()]
         )
         return replace(table, placeholders=np.isin(np.arange(S), resting))
 
@@ -304,7 +304,7 @@ class _Walk:
         entries: list[_Entries] = [[] for _ in self.actions]
         for a, cells in enumerate(entries):
             for s in range(size):
-                known = self._sights.get((a, s))
+                known = self._observation_probs.get((a, s))
                 cells += (
                     [(s, self.seen[o], p) for o, p in known.items()] if known else [(s, 0, 1.0)]
                 )

@@ -13,12 +13,12 @@ from cpomdp_ilp._util.arrays import Bools, Floats, Ints
 from cpomdp_ilp.bridges.gymnasium_check import disagreement
 from cpomdp_ilp.bridges.gymnasium_layers import Layers
 from cpomdp_ilp.errors import CpomdpError, CpomdpWarning, require
-from cpomdp_ilp.model.callbacks import check_signature
+from cpomdp_ilp.inputs.callbacks import check_signature
+from cpomdp_ilp.inputs.names import Names
+from cpomdp_ilp.inputs.tables import ANY_LABELS, shaped
 from cpomdp_ilp.model.coverage import Coverage
 from cpomdp_ilp.model.internals import with_coverage
-from cpomdp_ilp.model.names import Names
 from cpomdp_ilp.model.pomdp import POMDP
-from cpomdp_ilp.model.tables import ANY_LABELS, shaped
 
 _CLIFFS_REWARD = -100
 _SPARSEST = 10_000  # pairs of a state and an action for each row; more means a stray number

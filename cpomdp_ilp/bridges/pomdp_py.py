@@ -11,10 +11,10 @@ from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.identity import identity
 from cpomdp_ilp.bridges.functions import from_functions
 from cpomdp_ilp.errors import CpomdpError
-from cpomdp_ilp.model.callbacks import check_signature
+from cpomdp_ilp.inputs.callbacks import check_signature
+from cpomdp_ilp.inputs.tables import ROW_TOLERANCE
+from cpomdp_ilp.inputs.watched import Watched
 from cpomdp_ilp.model.pomdp import POMDP
-from cpomdp_ilp.model.tables import ROW_TOLERANCE
-from cpomdp_ilp.model.watched import Watched
 
 _SETTINGS = [
     name

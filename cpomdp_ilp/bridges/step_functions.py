@@ -7,8 +7,8 @@ import numpy as np
 
 from cpomdp_ilp._util import checks
 from cpomdp_ilp.errors import CpomdpError
-from cpomdp_ilp.model.callbacks import reward_arities, with_keywords_passed
-from cpomdp_ilp.model.watched import Watched
+from cpomdp_ilp.inputs.callbacks import reward_arities, with_keywords_passed
+from cpomdp_ilp.inputs.watched import Watched
 
 Step = tuple[Hashable, ...]
 #: A next state, its probability, and the distribution of what it shows.

@@ -6,16 +6,16 @@ from typing import Any
 
 from cpomdp_ilp._util.limits import Limits, OutOfTime
 from cpomdp_ilp._util.text import printable
-from cpomdp_ilp.beliefs.totals import dynamics_of
 from cpomdp_ilp.cli import options
 from cpomdp_ilp.cli.problem_options import ProblemOptions
 from cpomdp_ilp.cli.sources import Source
+from cpomdp_ilp.compile.memory_product import dynamics_of
 from cpomdp_ilp.errors import TooLargeError
-from cpomdp_ilp.formats.rddl.enumeration import Fluents
+from cpomdp_ilp.formats.rddl.fluents import Fluents
 from cpomdp_ilp.model.internals import rewards_of, tables_of
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.team import members_of
-from cpomdp_ilp.solving.summary import qualifier
+from cpomdp_ilp.results.summary import qualifier
 from cpomdp_ilp.tree.size import estimate_size
 
 _DEFAULT_HORIZON = 8

@@ -15,7 +15,7 @@ from cpomdp_ilp.cli.executors import ExecutorOptions
 from cpomdp_ilp.cli.problem_options import ProblemOptions
 from cpomdp_ilp.cli.sources import Source
 from cpomdp_ilp.errors import CpomdpError
-from cpomdp_ilp.solving.result import plan_of
+from cpomdp_ilp.results.result import plan_of
 
 
 def solve(

@@ -16,10 +16,10 @@ from cpomdp_ilp.cli.sources import Source
 from cpomdp_ilp.errors import CpomdpError, NoPlanError
 from cpomdp_ilp.formats.drn_chain import check_name
 from cpomdp_ilp.formats.policy_json import saved_horizon
-from cpomdp_ilp.model.internals import constraints_of, tables_of
+from cpomdp_ilp.model.internals import monitors_of, tables_of
 from cpomdp_ilp.model.team import members_of
 from cpomdp_ilp.plots.figures import check_picture
-from cpomdp_ilp.solving.result import plan_of
+from cpomdp_ilp.results.result import plan_of
 
 Member = Annotated[int | None, Option(min=0, help="Which member of a team, from 0.")]
 
@@ -101,7 +101,7 @@ def simulate(
             | {"usage": [estimate._asdict() for estimate in sampled.usage], "exact": vars(exact)}
         )
     else:
-        limited = zip(sampled.constraint_names, constraints_of(members_of(problem)[0]), strict=True)
+        limited = zip(sampled.constraint_names, monitors_of(members_of(problem)[0]), strict=True)
         names = [
             f"{name} (its worst history)" if own.every_history else name for name, own in limited
         ]

@@ -7,10 +7,10 @@ from scipy import sparse
 
 from cpomdp_ilp._util import checks
 from cpomdp_ilp.errors import CpomdpError
+from cpomdp_ilp.inputs.tables import item_tables
 from cpomdp_ilp.model.constraints import ChanceConstraint
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import Problem
-from cpomdp_ilp.model.tables import item_tables
 
 
 def knapsack(

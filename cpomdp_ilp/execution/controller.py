@@ -19,29 +19,24 @@ from cpomdp_ilp._util.arrays import Floats
 from cpomdp_ilp._util.frozen import Fixed
 from cpomdp_ilp._util.jit import load_kernels
 from cpomdp_ilp._util.limits import DEFAULT_MEMORY_GB
+from cpomdp_ilp.core.settings import Settings
 from cpomdp_ilp.errors import CpomdpError, CpomdpWarning
 from cpomdp_ilp.execution.runner import Runner, position_of
-from cpomdp_ilp.graph.value_function import ValueFunction
-from cpomdp_ilp.model.belief import Belief
+from cpomdp_ilp.inputs.split_states import merged
+from cpomdp_ilp.inputs.tables import Table
 from cpomdp_ilp.model.constraints import ChanceConstraint, Constraint, PenaltyConstraint
-from cpomdp_ilp.model.evaluate import evaluate
-from cpomdp_ilp.model.internals import (
-    constraints_of,
-    graph_of,
-    snapshot_of,
-    tables_of,
-)
-from cpomdp_ilp.model.policy import Policy
+from cpomdp_ilp.model.internals import monitors_of, snapshot_of, tables_of
 from cpomdp_ilp.model.problem import Problem, at_step
 from cpomdp_ilp.model.resolved import Penalty, Risk, Spending
 from cpomdp_ilp.model.revisions import Kept
-from cpomdp_ilp.model.split_states import merged
-from cpomdp_ilp.model.tables import Table
 from cpomdp_ilp.model.team import Team
+from cpomdp_ilp.point_based.value_function import ValueFunction
+from cpomdp_ilp.policy.belief import Belief
+from cpomdp_ilp.policy.evaluate import evaluate
+from cpomdp_ilp.policy.policy import Policy, graph_of
+from cpomdp_ilp.results.result import Result, Status, rounding_of, uninterrupted
 from cpomdp_ilp.solving.cache import Cache
-from cpomdp_ilp.solving.result import Result, Status, rounding_of, uninterrupted
 from cpomdp_ilp.solving.routes import follow_route
-from cpomdp_ilp.solving.settings import Settings
 from cpomdp_ilp.solving.supervise import execute
 
 _NO_LIMIT = 1e100  # A slack grows by 1 / discount at each step. Capping it only lowers a budget.
@@ -257,7 +252,7 @@ class Controller(Fixed):
         within: list[Constraint] = []
         beyond: list[Constraint] = []
         for k, (given, limit) in enumerate(
-            zip(problem.constraints, constraints_of(problem), strict=True)
+            zip(problem.constraints, monitors_of(problem), strict=True)
         ):
             share = problem.bounds[k] * elapsed / problem.horizon
             if isinstance(limit, Penalty):
@@ -295,10 +290,10 @@ def _check_can_replan(problem: Problem, settings: dict[str, Any]) -> None:
     checks.instance("problem", problem, Problem)
     refused = {
         "a run budget, as it does not carry each run's total into the next solve": any(
-            isinstance(limit, Spending) for limit in constraints_of(problem)
+            isinstance(limit, Spending) for limit in monitors_of(problem)
         ),
         "a constraint for every history, as a new plan would change the risk of earlier ones": any(
-            limit.every_history for limit in constraints_of(problem)
+            limit.every_history for limit in monitors_of(problem)
         ),
         "randomised plans, as they are drawn once, before the run": Settings.of(
             settings
@@ -314,7 +309,7 @@ def _why(result: Result | None) -> str:
 
 
 def _is_penalty(problem: Problem) -> np.ndarray:
-    return np.array([isinstance(limit, Penalty) for limit in constraints_of(problem)], bool)
+    return np.array([isinstance(limit, Penalty) for limit in monitors_of(problem)], bool)
 
 
 def _is_timeless(problem: Problem) -> bool:
@@ -324,6 +319,6 @@ def _is_timeless(problem: Problem) -> bool:
         and problem.model.max_horizon is None
         and all(
             limit.steps >= problem.horizon if isinstance(limit, Risk) else len(limit[0]) == 1
-            for limit in constraints_of(problem)
+            for limit in monitors_of(problem)
         )
     )

@@ -5,19 +5,15 @@ from collections.abc import Hashable
 from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.frozen import Fixed
 from cpomdp_ilp.errors import CpomdpError, ImpossibleObservationError
-from cpomdp_ilp.model.belief import Belief
-from cpomdp_ilp.model.graph import STOP, UNSEEN
-from cpomdp_ilp.model.internals import (
-    graph_of,
-    snapshot_of,
-    tables_of,
-)
-from cpomdp_ilp.model.mixture import Mixture, as_mixture
-from cpomdp_ilp.model.policy import Policy
+from cpomdp_ilp.inputs.split_states import merged
+from cpomdp_ilp.inputs.tables import Table
+from cpomdp_ilp.model.internals import snapshot_of, tables_of
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.revisions import Kept
-from cpomdp_ilp.model.split_states import merged
-from cpomdp_ilp.model.tables import Table
+from cpomdp_ilp.policy.belief import Belief
+from cpomdp_ilp.policy.graph import STOP, UNSEEN
+from cpomdp_ilp.policy.mixture import Mixture, as_mixture
+from cpomdp_ilp.policy.policy import Policy, graph_of
 
 
 def position_of(runner: "Runner") -> tuple[Belief, int]:

@@ -10,18 +10,18 @@ import numpy as np
 from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.arrays import Floats, Floats2, Ints
 from cpomdp_ilp._util.text import printable
-from cpomdp_ilp.model.forward import check_available
-from cpomdp_ilp.model.graph import STOP, UNSEEN, PlanGraph
 from cpomdp_ilp.model.internals import (
-    constraints_of,
+    monitors_of,
     rewards_of,
     tables_of,
 )
-from cpomdp_ilp.model.mixture import Plan
-from cpomdp_ilp.model.policy import graph_for
 from cpomdp_ilp.model.problem import Problem, at_step
 from cpomdp_ilp.model.resolved import Penalty, Risk, Spending
-from cpomdp_ilp.model.team import Team, plans_for
+from cpomdp_ilp.model.team import Team
+from cpomdp_ilp.policy.forward import check_available
+from cpomdp_ilp.policy.graph import STOP, UNSEEN, PolicyGraph
+from cpomdp_ilp.policy.mixture import Plan, plans_for
+from cpomdp_ilp.policy.policy import graph_for
 
 MAX_RUNS = 20_000_000
 
@@ -80,16 +80,16 @@ def simulate(
             totals[:, chosen] += _sampled(member, graph_for(member, plan), len(chosen), rng)
     estimates = (
         _mean(used, tail) if isinstance(limit, Penalty) else _rate(used, tail, len(pairs))
-        for limit, used in zip(constraints_of(pairs[0][0]), totals[1:], strict=True)
+        for limit, used in zip(monitors_of(pairs[0][0]), totals[1:], strict=True)
     )
     return Simulation(
         _mean(totals[0], tail), tuple(estimates), problem.constraint_names, runs, confidence
     )
 
 
-def _sampled(problem: Problem, graph: PlanGraph, runs: int, rng: np.random.Generator) -> Floats2:
+def _sampled(problem: Problem, graph: PolicyGraph, runs: int, rng: np.random.Generator) -> Floats2:
     """[column, run]: the value, and then each penalty or whether the run has failed."""
-    model, tables, limits = problem.model, tables_of(problem.model), constraints_of(problem)
+    model, tables, limits = problem.model, tables_of(problem.model), monitors_of(problem)
     moves, sights = _Sampler(tables.transition, rng), _Sampler(tables.observation, rng)
     state = rng.choice(model.num_states, runs, p=model.initial_belief)
     totals = np.zeros((1 + len(limits), runs))
@@ -100,8 +100,8 @@ def _sampled(problem: Problem, graph: PlanGraph, runs: int, rng: np.random.Gener
     for k, limit in enumerate(limits):
         if isinstance(limit, Risk):
             usage[k] = rng.random(runs) < limit.failed[state]
-    first_sight = tables.initial_observation
-    seen = np.full(runs, UNSEEN) if first_sight is None else first_sight[state]
+    initial_observation = tables.initial_observation
+    seen = np.full(runs, UNSEEN) if initial_observation is None else initial_observation[state]
     run, node = np.arange(runs), np.zeros(runs, np.int64)
     for step in range(problem.horizon):
         node = graph.follow(node, seen)

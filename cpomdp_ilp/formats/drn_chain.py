@@ -21,11 +21,12 @@ from cpomdp_ilp.errors import CpomdpError, CpomdpWarning, TooLargeError
 from cpomdp_ilp.formats.drn_numbers import as_text, discounted, distribution, exact
 from cpomdp_ilp.model.constraints import RunBudget
 from cpomdp_ilp.model.costs import cost_table
-from cpomdp_ilp.model.graph import STOP, UNSEEN
-from cpomdp_ilp.model.internals import constraints_of, graph_of, rewards_of, tables_of
-from cpomdp_ilp.model.mixture import Mixture, Plan, as_mixture
+from cpomdp_ilp.model.internals import monitors_of, rewards_of, tables_of
 from cpomdp_ilp.model.problem import at_step
 from cpomdp_ilp.model.resolved import Penalty, Risk, Spending
+from cpomdp_ilp.policy.graph import STOP, UNSEEN
+from cpomdp_ilp.policy.mixture import Mixture, Plan, as_mixture
+from cpomdp_ilp.policy.policy import graph_of
 
 VERSION = 1
 MAX_TRANSITIONS = 10_000_000
@@ -83,7 +84,7 @@ def check_name(path: PathLike) -> None:
 class _Chain:
     def __init__(self, mixture: Mixture) -> None:
         self._mixture, self._problem = mixture, mixture.problem
-        self._tables, self._limits = tables_of(self._problem.model), constraints_of(self._problem)
+        self._tables, self._limits = tables_of(self._problem.model), monitors_of(self._problem)
         self._risks = {k: own for k, own in enumerate(self._limits) if isinstance(own, Risk)}
         self._budgets = {k: own for k, own in enumerate(self._limits) if isinstance(own, Spending)}
         self._penalties = {k: own for k, own in enumerate(self._limits) if isinstance(own, Penalty)}

@@ -13,12 +13,12 @@ from cpomdp_ilp._util.files import PathLike
 from cpomdp_ilp.errors import CpomdpError
 from cpomdp_ilp.formats.models import is_model_text, parse_model
 from cpomdp_ilp.formats.text import LineError, as_number, reading
+from cpomdp_ilp.inputs.names import Names
+from cpomdp_ilp.inputs.split_states import original
+from cpomdp_ilp.inputs.tables import LARGEST_NUMBER, Averaged, Table
 from cpomdp_ilp.model.coverage import is_reward_averaged
 from cpomdp_ilp.model.internals import tables_of
-from cpomdp_ilp.model.names import Names
 from cpomdp_ilp.model.pomdp import POMDP
-from cpomdp_ilp.model.split_states import original
-from cpomdp_ilp.model.tables import LARGEST_NUMBER, Averaged, Table
 
 _DELIMITERS = ",;\t|"
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")

@@ -12,18 +12,15 @@ from cpomdp_ilp._util.files import PathLike, replacing
 from cpomdp_ilp._util.identity import stable_text, told_apart
 from cpomdp_ilp.errors import CpomdpError
 from cpomdp_ilp.formats.text import check_version, reading
+from cpomdp_ilp.inputs.names import former_names
 from cpomdp_ilp.model.fingerprint import model_digest, model_identity
-from cpomdp_ilp.model.graph import START, UNSEEN, PlanGraph
-from cpomdp_ilp.model.internals import (
-    graph_of,
-    tables_of,
-)
-from cpomdp_ilp.model.mixture import Mixture, Plan
-from cpomdp_ilp.model.names import former_names
-from cpomdp_ilp.model.policy import Policy
+from cpomdp_ilp.model.internals import tables_of
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.team import Team
+from cpomdp_ilp.policy.graph import START, UNSEEN, PolicyGraph
+from cpomdp_ilp.policy.mixture import Mixture, Plan
+from cpomdp_ilp.policy.policy import Policy, graph_of
 
 FORMAT = "cpomdp-ilp policy"
 # Version 2 adds mixtures and teams, which hold plans of version 1. One plan is written as that.
@@ -199,7 +196,7 @@ def _is_for(document: dict[str, Any], model: POMDP, former: bool) -> bool:
     )
 
 
-def _graph(document: dict[str, Any], model: POMDP, names: Sequence[Hashable]) -> PlanGraph:
+def _graph(document: dict[str, Any], model: POMDP, names: Sequence[Hashable]) -> PolicyGraph:
     actions, observations = (
         {text: at for texts in (map(str, labels), _texts(labels)) for at, text in enumerate(texts)}
         for labels in (model.actions, names)
@@ -217,7 +214,7 @@ def _graph(document: dict[str, Any], model: POMDP, names: Sequence[Hashable]) ->
             raise ValueError(f"the node number {target!r}")
     source_of, seen_of, target_of = np.array(edges, np.int64).reshape(-1, 3).T
     action = np.array([START, *(actions[node["action"]] for node in nodes)])
-    return PlanGraph.of(action, source_of, seen_of, target_of + 1, model.num_observations)
+    return PolicyGraph.of(action, source_of, seen_of, target_of + 1, model.num_observations)
 
 
 def _texts(labels: Sequence[Hashable]) -> list[str]:

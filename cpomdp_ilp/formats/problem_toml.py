@@ -15,6 +15,7 @@ from cpomdp_ilp.errors import CpomdpError
 from cpomdp_ilp.formats.models import foreign_kind
 from cpomdp_ilp.formats.sources import Reader, beside, named_hazard, named_table, with_objective
 from cpomdp_ilp.formats.text import check_version, reading
+from cpomdp_ilp.inputs.tables import check_not_averaged
 from cpomdp_ilp.model.constraints import (
     BY_STATE,
     ChanceConstraint,
@@ -32,7 +33,6 @@ from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import MAX_HORIZON, Problem
 from cpomdp_ilp.model.reach_avoid import reach_avoid
 from cpomdp_ilp.model.resolved import resolve
-from cpomdp_ilp.model.tables import check_not_averaged
 from cpomdp_ilp.model.team import MAX_MEMBERS, Team
 
 VERSION = 2  # Optional keys need no new version: an older release refuses one by name.

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from cpomdp_ilp.errors import CpomdpWarning
-from cpomdp_ilp.model.tables import normalise_rows
+from cpomdp_ilp.inputs.tables import normalise_rows
 
 # Both are relative to 1. A row that passes is scaled, so no error grows with the horizon.
 ACCEPTED, SILENT = 1e-3, 1e-5

@@ -19,7 +19,7 @@ from cpomdp_ilp.formats.models import (
 from cpomdp_ilp.formats.penalty_csv import read_penalty
 from cpomdp_ilp.formats.rddl.reader import parse_rddl
 from cpomdp_ilp.formats.text import reading
-from cpomdp_ilp.model.expressions.evaluation import FUNCTIONS
+from cpomdp_ilp.inputs.expressions.evaluation import FUNCTIONS
 from cpomdp_ilp.model.internals import tables_of
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import Problem

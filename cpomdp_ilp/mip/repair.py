@@ -4,8 +4,8 @@ import numpy as np
 
 from cpomdp_ilp._util.arrays import Floats, owners
 from cpomdp_ilp.ilp.formulations import Encoding
-from cpomdp_ilp.relaxation.fill import fill
 from cpomdp_ilp.relaxation.lagrangian import relax
+from cpomdp_ilp.relaxation.rounding import round_greedily
 from cpomdp_ilp.tree.pruned_tree import PrunedTree
 from cpomdp_ilp.tree.sweeps import best_choice, total_payoff
 
@@ -21,7 +21,7 @@ def repair(pruned: PrunedTree, counts: Floats) -> None:
     choice = best_choice(tree, weights)[0]
     used = np.flatnonzero(taken[whole.mapping.origin])
     choice[owners(tree.option_start)[used]] = used
-    pruned.task.offer(*fill(tree, capacity, weights, choice), whole.mapping, "fill")
+    pruned.task.offer(*round_greedily(tree, capacity, weights, choice), whole.mapping, "fill")
 
 
 def cover_cut(pruned: PrunedTree, encoding: Encoding, counts: Floats) -> Floats | None:

@@ -11,10 +11,10 @@ import numpy as np
 
 from cpomdp_ilp._util.arrays import Floats
 from cpomdp_ilp._util.limits import Limits
+from cpomdp_ilp.core.incumbent import Incumbent
 from cpomdp_ilp.ilp.program import Program
 from cpomdp_ilp.mip import worker
 from cpomdp_ilp.mip.backend import Options, Report, Solution, Termination
-from cpomdp_ilp.tree.incumbent import Incumbent
 from cpomdp_ilp.tree.sweeps import best_choice
 from cpomdp_ilp.tree.tree import Tree
 

@@ -1,1 +1,1 @@
-"""The user's words: models, constraints, problems, policies and their evaluation."""
+"""What the user states: a model, constraints, a problem and a team."""

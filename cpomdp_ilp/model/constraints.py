@@ -9,12 +9,12 @@ import numpy as np
 from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.frozen import ReadOnlyError, Refreezing
 from cpomdp_ilp.errors import CpomdpError, unknown
-from cpomdp_ilp.model.callbacks import cost_arguments
+from cpomdp_ilp.inputs.callbacks import cost_arguments
+from cpomdp_ilp.inputs.labelled import entries, owned
+from cpomdp_ilp.inputs.selection import owned_selector
+from cpomdp_ilp.inputs.tables import check_not_averaged, finite
 from cpomdp_ilp.model.cost_functions import is_averaged
 from cpomdp_ilp.model.hazards import owned_hazard
-from cpomdp_ilp.model.labelled import entries, owned
-from cpomdp_ilp.model.selection import owned_selector
-from cpomdp_ilp.model.tables import check_not_averaged, finite
 
 #: A plan fits when each usage is at most bound × (1 + FIT_TOLERANCE). It is relative to the bound,
 #: and applied once to a whole plan's usage, so neither the horizon nor a large entry widens it.

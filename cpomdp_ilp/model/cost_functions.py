@@ -10,12 +10,12 @@ import numpy as np
 from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.frozen import read_only
 from cpomdp_ilp.errors import CpomdpError, CpomdpWarning
-from cpomdp_ilp.model.callbacks import cost_arguments, warn_of_names
+from cpomdp_ilp.inputs.callbacks import cost_arguments, warn_of_names
+from cpomdp_ilp.inputs.labelled import Frame
+from cpomdp_ilp.inputs.split_states import original
+from cpomdp_ilp.inputs.tables import LARGEST_NUMBER
+from cpomdp_ilp.inputs.watched import Watched
 from cpomdp_ilp.model.coverage import acting
-from cpomdp_ilp.model.labelled import Frame
-from cpomdp_ilp.model.split_states import original
-from cpomdp_ilp.model.tables import LARGEST_NUMBER
-from cpomdp_ilp.model.watched import Watched
 
 #: Why a model's own penalty, which may serve as a run cost, takes no other argument.
 ONLY_STATE_AND_ACTION = (
@@ -46,7 +46,9 @@ class Tabulated(Frame):
 
     def covers(self, model: Any, horizon: int) -> bool:
         """Whether these are the function's values for `model` too."""
-        pairs = zip(self.averaged_over, (model._moves, model._sights), strict=False)
+        pairs = zip(
+            self.averaged_over, (model._transitions, model._observation_probs), strict=False
+        )
         return (
             self.labels[-2:] == (original(model._states).labels, model.actions)
             and self.values.shape[:-2] in ((), (horizon,))
@@ -105,7 +107,14 @@ def tabulated(name: str, given: Any, model: Any, horizon: int) -> Tabulated:
         labels: tuple[Any, ...] = range(horizon), states, actions
     else:
         table, labels = table[0], (states, actions)
-    return Tabulated(table, labels, None, given, asked, (model._moves, model._sights) * by_outcome)
+    return Tabulated(
+        table,
+        labels,
+        None,
+        given,
+        asked,
+        (model._transitions, model._observation_probs) * by_outcome,
+    )
 
 
 def _outcomes(model: Any, s: int, a: int, observed: bool) -> Iterator[tuple[float, dict[str, Any]]]:
@@ -114,10 +123,10 @@ def _outcomes(model: Any, s: int, a: int, observed: bool) -> Iterator[tuple[floa
         span = slice(matrix.indptr[row], matrix.indptr[row + 1])
         return zip(matrix.indices[span].tolist(), matrix.data[span].tolist(), strict=True)
 
-    for landed, chance in entries(model._moves, s):
+    for landed, chance in entries(model._transitions, s):
         state = model.states[landed]
         state = state if landed < len(original(model._states)) else state.state
-        for seen, p in entries(model._sights, landed) if observed else [(0, 1.0)]:
+        for seen, p in entries(model._observation_probs, landed) if observed else [(0, 1.0)]:
             yield chance * p, {"next_state": state, "observation": model.observations[seen]}
 
 

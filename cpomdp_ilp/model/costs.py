@@ -8,12 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from cpomdp_ilp.errors import CpomdpWarning
-from cpomdp_ilp.model.action_parts import left_out
+from cpomdp_ilp.inputs.action_parts import left_out
+from cpomdp_ilp.inputs.labelled import Frame, is_labelled, numbers, owned, shape_of, spelling
+from cpomdp_ilp.inputs.names import Names
+from cpomdp_ilp.inputs.split_states import original
+from cpomdp_ilp.inputs.tables import Table, finite_where, laid_out
 from cpomdp_ilp.model.cost_functions import is_function, tabulated
-from cpomdp_ilp.model.labelled import Frame, is_labelled, numbers, owned, shape_of, spelling
-from cpomdp_ilp.model.names import Names
-from cpomdp_ilp.model.split_states import original
-from cpomdp_ilp.model.tables import Table, finite_where, laid_out
 
 
 def cost_table(name: str, given: Any, model: Any, horizon: int) -> Table:

@@ -7,8 +7,8 @@ import numpy as np
 
 from cpomdp_ilp._util.arrays import Bools, Bools2, Ints, distinct, gather, owners
 from cpomdp_ilp.errors import CpomdpError
-from cpomdp_ilp.model.action_parts import Parts
-from cpomdp_ilp.model.split_states import origin, original
+from cpomdp_ilp.inputs.action_parts import Parts
+from cpomdp_ilp.inputs.split_states import origin, original
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +54,7 @@ class Coverage:
         kept = (
             replace(self, averaged_over=frozenset(), varied=None) if "reward" in changes else self
         )
-        if new._all_moves.shape != old._all_moves.shape:
+        if new._all_transitions.shape != old._all_transitions.shape:
             return Coverage(kept.averaged_over)
         if "max_horizon" in changes and not self.is_walk:
             return replace(kept, max_horizon=None, complete=None)
@@ -96,11 +96,11 @@ def is_reward_averaged(model: Any) -> bool:
     if not over:
         varied = model._reward_varies
     elif varied is None:  # The terms are not known, so any two outcomes may differ.
-        outcomes = np.diff(model._moves.indptr)
+        outcomes = np.diff(model._transitions.indptr)
         if "observation" in over:
-            row = owners(model._moves.indptr)
-            shown = np.diff(model._sights.indptr)[
-                row - row % model.num_states + model._moves.indices
+            row = owners(model._transitions.indptr)
+            shown = np.diff(model._observation_probs.indptr)[
+                row - row % model.num_states + model._transitions.indices
             ]
             outcomes = np.bincount(row, shown, len(outcomes))
         varied = (outcomes > 1).reshape(model.num_actions, -1).T[: len(original(model._states))]
@@ -130,7 +130,7 @@ def _terminal(model: Any) -> Bools:
 
 def landings(model: Any) -> Bools:
     """The rows of the observation table that an action can lead to, from a state that goes on."""
-    moves, size = model._moves, model.num_states
+    moves, size = model._transitions, model.num_states
     row = owners(moves.indptr)
     landed = np.zeros(moves.shape[0], bool)
     landed[(row - row % size + moves.indices)[~model._terminal[row % size]]] = True
@@ -143,7 +143,7 @@ def _steps_to_each(model: Any) -> Ints:
     front, rows = np.flatnonzero(steps == 0), np.arange(model.num_actions) * model.num_states
     while len(front):
         taken = (front[:, None] + rows)[model._available[front]]
-        found = model._moves.indices[gather(model._moves.indptr, taken)[1]]
+        found = model._transitions.indices[gather(model._transitions.indptr, taken)[1]]
         step, front = steps[front[0]] + 1, distinct(found[steps[found] == 2**40])
         steps[front] = step
     np.minimum.at(steps, origin(model._states), steps.copy())

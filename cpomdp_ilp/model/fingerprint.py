@@ -14,9 +14,9 @@ import numpy as np
 
 from cpomdp_ilp._util.arrays import Ints, owners
 from cpomdp_ilp._util.identity import identity
+from cpomdp_ilp.inputs.names import former_names
 from cpomdp_ilp.model.constraints import RunBudget
 from cpomdp_ilp.model.costs import cost_table
-from cpomdp_ilp.model.names import former_names
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.resolved import Penalty, Resolved, Spending
@@ -27,9 +27,11 @@ def model_digest(model: POMDP, text: Callable[[Any], str] = str, former: bool = 
     """Equal for models with the same names, in the same order, and the same numbers."""
     names = [[*map(text, labels)] for labels in _names(model, former)]
     digest = hashlib.sha256(json.dumps([names, bool(model.minimize)]).encode())
-    moves, sights = model._moves.sorted_indices(), model._sights.sorted_indices()
-    first_sight = np.zeros(0) if model._first_sight is None else model._first_sight
-    for whole in (moves.indptr, moves.indices, sights.indptr, sights.indices, first_sight):
+    moves, sights = model._transitions.sorted_indices(), model._observation_probs.sorted_indices()
+    initial_observation = (
+        np.zeros(0) if model._initial_observation is None else model._initial_observation
+    )
+    for whole in (moves.indptr, moves.indices, sights.indptr, sights.indices, initial_observation):
         digest.update(np.asarray(whole, "<i8").tobytes())
     digest.update(model._available.tobytes() + model._terminal.tobytes())
     for real in (moves.data, sights.data, model.reward, model.initial_belief, [model.discount]):
@@ -43,8 +45,8 @@ def problem_digest(problem: Problem, *context: object) -> str:
     header = model_digest(model), problem.horizon, problem.full_horizon, problem.bounds, context
     digest = hashlib.sha256(repr(header).encode())
     arrays: list[Any] = [
-        model._moves.data,
-        model._sights.data,
+        model._transitions.data,
+        model._observation_probs.data,
         model.initial_belief,
         model.discount,
     ]
@@ -83,7 +85,7 @@ def problem_identity(problem: Problem, *context: object) -> str:
 
 
 def _stored_limits(problem: Problem) -> Iterator[Resolved]:
-    for given, limit in zip(problem.constraints, problem._resolved, strict=True):
+    for given, limit in zip(problem.constraints, problem._monitors, strict=True):
         if isinstance(given, RunBudget) and isinstance(limit, Spending):
             table = cost_table("cost", given.cost, problem.model, problem.horizon)
             units = as_in_checkpoints(table, given.budget, given.resolution, problem.horizon)
@@ -111,11 +113,22 @@ class _Ordered:
         # Where a walk of the user's functions found no use for a row, it put down any observation.
         unseen = model._coverage.unseen
         shown = np.ones(len(row), bool) if unseen is None else ~unseen
-        moves, self.moves = cells(model._moves, state, np.ones(len(row), bool))
-        sights, entries = cells(model._sights, seen, shown)
-        chances, likelihoods = model._moves.data[self.moves], model._sights.data[entries]
-        first_sight = [] if model._first_sight is None else seen[model._first_sight[S]]
-        self._whole = moves, sights, first_sight, model._available[S][:, A], model._terminal[S]
+        moves, self.moves = cells(model._transitions, state, np.ones(len(row), bool))
+        sights, entries = cells(model._observation_probs, seen, shown)
+        chances, likelihoods = (
+            model._transitions.data[self.moves],
+            model._observation_probs.data[entries],
+        )
+        initial_observation = (
+            [] if model._initial_observation is None else seen[model._initial_observation[S]]
+        )
+        self._whole = (
+            moves,
+            sights,
+            initial_observation,
+            model._available[S][:, A],
+            model._terminal[S],
+        )
         reward = _without_noise(model.reward[S][:, A])
         self.numbers = [chances, likelihoods, reward, model.initial_belief[S], [model.discount]]
 

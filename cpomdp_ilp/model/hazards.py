@@ -9,11 +9,11 @@ from scipy import sparse
 from cpomdp_ilp._util.arrays import find, owners
 from cpomdp_ilp._util.frozen import read_only
 from cpomdp_ilp.errors import CpomdpError
-from cpomdp_ilp.model.action_parts import Parts, left_out
-from cpomdp_ilp.model.labelled import cells, entries, is_labelled, owned, shape_of
-from cpomdp_ilp.model.names import Names
-from cpomdp_ilp.model.split_states import origin, original
-from cpomdp_ilp.model.tables import Table, check_not_averaged, has_sparse_blocks, laid_out
+from cpomdp_ilp.inputs.action_parts import Parts, left_out
+from cpomdp_ilp.inputs.labelled import cells, entries, is_labelled, owned, shape_of
+from cpomdp_ilp.inputs.names import Names
+from cpomdp_ilp.inputs.split_states import origin, original
+from cpomdp_ilp.inputs.tables import Table, check_not_averaged, has_sparse_blocks, laid_out
 
 
 def owned_hazard(given: Any) -> Any:
@@ -46,7 +46,7 @@ def by_position(hazard: Any, states: Names, actions: Names) -> Any:
 
 def by_transition(hazard: Any, model: Any) -> Table | None:
     """For each entry of the model's transition matrix, or None if all are 0."""
-    moves, S = model._moves, model.num_states
+    moves, S = model._transitions, model.num_states
     states, row = original(model._states), owners(moves.indptr)
     table, source = by_position(hazard, states, model._actions), origin(model._states)[row % S]
     if joint := left_out(model._coverage.parts, model._actions, hazard):

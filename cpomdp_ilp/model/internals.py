@@ -7,14 +7,12 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from cpomdp_ilp._util.arrays import Bools, Bools2, Ints
+from cpomdp_ilp.inputs.names import Names
+from cpomdp_ilp.inputs.tables import Table
 from cpomdp_ilp.model.coverage import Coverage
-from cpomdp_ilp.model.graph import PlanGraph
-from cpomdp_ilp.model.names import Names
-from cpomdp_ilp.model.policy import Policy
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.resolved import Resolved
-from cpomdp_ilp.model.tables import Table
 
 
 class Tables(NamedTuple):
@@ -33,9 +31,9 @@ class Tables(NamedTuple):
 
 
 def tables_of(model: POMDP) -> Tables:
-    by_state = model._available, model._terminal, model._risky, model._first_sight
+    by_state = model._available, model._terminal, model._risky, model._initial_observation
     names = model._states, model._actions, model._observations
-    return Tables(model._moves, model._sights, *by_state, *names, model._labels)
+    return Tables(model._transitions, model._observation_probs, *by_state, *names, model._labels)
 
 
 def mask_of(model: POMDP, states: Any, name: str = "risky") -> Bools:
@@ -58,8 +56,8 @@ def rewards_of(problem: Problem) -> Table:
     return problem._rewards
 
 
-def constraints_of(problem: Problem) -> list[Resolved]:
-    return problem._resolved
+def monitors_of(problem: Problem) -> list[Resolved]:
+    return problem._monitors
 
 
 def snapshot_of(problem: Problem) -> Problem:
@@ -67,12 +65,8 @@ def snapshot_of(problem: Problem) -> Problem:
     return problem._as_it_is()
 
 
-def graph_of(policy: Policy) -> PlanGraph:
-    return policy._graph
-
-
 def has_every_history(problem: Problem) -> bool:
-    return any(limit.every_history for limit in problem._resolved)
+    return any(limit.every_history for limit in problem._monitors)
 
 
 def with_constraints(problem: Problem, bounds: Mapping[int, float]) -> Problem:
@@ -80,6 +74,6 @@ def with_constraints(problem: Problem, bounds: Mapping[int, float]) -> Problem:
     other = problem.with_bounds([bounds.get(k, 0) for k in range(len(problem.bounds))])
     vars(other).update(
         constraints=tuple(other.constraints[k] for k in bounds),
-        _resolved=[other._resolved[k] for k in bounds],
+        _monitors=[other._monitors[k] for k in bounds],
     )
     return other

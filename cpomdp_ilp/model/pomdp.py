@@ -14,20 +14,15 @@ from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.arrays import Bools, Bools2, Ints, gather, owners
 from cpomdp_ilp._util.frozen import FrozenDict, read_only
 from cpomdp_ilp.errors import CpomdpError
-from cpomdp_ilp.model import hazards
-from cpomdp_ilp.model.callbacks import cost_arguments
-from cpomdp_ilp.model.cost_functions import ONLY_STATE_AND_ACTION, is_function, tabulated
-from cpomdp_ilp.model.costs import laid_out_costs
-from cpomdp_ilp.model.coverage import Coverage, varies
-from cpomdp_ilp.model.labelled import by_position, is_labelled, owned
-from cpomdp_ilp.model.labels import Labels
-from cpomdp_ilp.model.matrices import absorbing, copy_rows, matrices_of, per_action
-from cpomdp_ilp.model.names import Names, in_order
-from cpomdp_ilp.model.previous_state import ByTransition, checked_rows, split, without_copies
-from cpomdp_ilp.model.revisions import Revisable
-from cpomdp_ilp.model.selection import as_data, owned_selector, select_states
-from cpomdp_ilp.model.split_states import SplitStates, origin, original
-from cpomdp_ilp.model.tables import (
+from cpomdp_ilp.inputs.callbacks import cost_arguments
+from cpomdp_ilp.inputs.labelled import by_position, is_labelled, owned
+from cpomdp_ilp.inputs.labels import Labels
+from cpomdp_ilp.inputs.matrices import absorbing, copy_rows, matrices_of, per_action
+from cpomdp_ilp.inputs.names import Names, in_order
+from cpomdp_ilp.inputs.previous_state import ByTransition, checked_rows, split, without_copies
+from cpomdp_ilp.inputs.selection import as_data, owned_selector, select_states
+from cpomdp_ilp.inputs.split_states import SplitStates, origin, original
+from cpomdp_ilp.inputs.tables import (
     ANY_LABELS,
     Table,
     finite_where,
@@ -35,6 +30,11 @@ from cpomdp_ilp.model.tables import (
     normalise_rows,
     shaped,
 )
+from cpomdp_ilp.model import hazards
+from cpomdp_ilp.model.cost_functions import ONLY_STATE_AND_ACTION, is_function, tabulated
+from cpomdp_ilp.model.costs import laid_out_costs
+from cpomdp_ilp.model.coverage import Coverage, varies
+from cpomdp_ilp.model.revisions import Revisable
 
 _TABLES = ("transition", "observation", "reward", "initial_belief", "available")
 _NAMES = ("states", "actions", "observations")
@@ -118,9 +118,13 @@ class POMDP(Revisable):
         # needs the tables as they were before terminal states or an expectation changed them.
         self._by_name = {name: owned(name, table) for name, table in tables if is_labelled(table)}
         self._by_name |= {"terminal": owned_selector(terminal), "risky": owned_selector(risky)}
-        self._all_moves, self._sights, self._states, self._actions, self._observations = (
-            matrices_of(transition, observation, states, actions, observations)
-        )
+        (
+            self._all_transitions,
+            self._observation_probs,
+            self._states,
+            self._actions,
+            self._observations,
+        ) = matrices_of(transition, observation, states, actions, observations)
         self.discount = checks.number("discount", discount, 0, 1)
         self.minimize = checks.flag("minimize", minimize)
         self.normalise = checks.flag("normalise", normalise)
@@ -134,21 +138,25 @@ class POMDP(Revisable):
         self._risky = self._select(self._by_name["risky"], "risky")
         self._all_available = self._checked_available(available)
         self._available = self._all_available | self._terminal[:, None]
-        self._first_sight = self._checked_first_sight(initial_observation)
+        self._initial_observation = self._checked_initial_observation(initial_observation)
 
         # Both matrices have one row for each action and state, at a * num_states + s.
-        self._moves = self._all_moves
+        self._transitions = self._all_transitions
         if self._terminal.any():
-            self._moves = absorbing(self._all_moves, self._terminal)
-        self._normalise(self._moves, self._row_namer("transition"), ~self._available.T.ravel())
+            self._transitions = absorbing(self._all_transitions, self._terminal)
+        self._normalise(
+            self._transitions, self._row_namer("transition"), ~self._available.T.ravel()
+        )
         if self.normalise:  # `replace` starts from the scaled rows, and does not warn again.
-            copy_rows(self._moves, self._all_moves, np.tile(~self._terminal, self.num_actions))
-        if isinstance(self._sights, ByTransition):
-            table = self._sights
-            self._sights, counts = checked_rows(table, self)
+            copy_rows(
+                self._transitions, self._all_transitions, np.tile(~self._terminal, self.num_actions)
+            )
+        if isinstance(self._observation_probs, ByTransition):
+            table = self._observation_probs
+            self._observation_probs, counts = checked_rows(table, self)
             self._by_transition = table.scaled() if self.normalise else table
         else:
-            self._normalise(self._sights, self._row_namer("observation"))
+            self._normalise(self._observation_probs, self._row_namer("observation"))
         self.initial_belief = self._checked_belief(initial_belief)
         S, A, Z = self._states, self._actions, self._observations
         layouts = {"[s, a]": (S, A), "[s, a, s']": (S, A, S), "[s, a, s', o]": (S, A, S, Z)}
@@ -208,12 +216,12 @@ class POMDP(Revisable):
     @property
     def transition(self) -> tuple[Any, ...]:
         """A read-only sparse matrix `[s, s']` for each action."""
-        return self._view("_moves")
+        return self._view("_transitions")
 
     @property
     def observation(self) -> tuple[Any, ...]:
         """A read-only sparse matrix `[s', o]` for each action."""
-        return self._view("_sights")
+        return self._view("_observation_probs")
 
     @property
     def terminal(self) -> tuple[Hashable, ...]:
@@ -234,9 +242,9 @@ class POMDP(Revisable):
 
     @property
     def initial_observation(self) -> tuple[Hashable, ...] | None:
-        if self._first_sight is None:
+        if self._initial_observation is None:
             return None
-        return tuple(self.observations[o] for o in self._first_sight)
+        return tuple(self.observations[o] for o in self._initial_observation)
 
     def replace(self, **changes: Any) -> "POMDP":
         """The model that the constructor gives if some of its arguments are changed.
@@ -252,9 +260,11 @@ class POMDP(Revisable):
             with suppress(CpomdpError):
                 model = POMDP(**(kept | self._by_name | changes))
         if model is None:
-            if self._first_sight is not None and "observations" in changes:
+            if self._initial_observation is not None and "observations" in changes:
                 names = Names("observation", self.num_observations, changes["observations"]).labels
-                kept["initial_observation"] = [names[o] for o in self._cut(self._first_sight)]
+                kept["initial_observation"] = [
+                    names[o] for o in self._cut(self._initial_observation)
+                ]
             model = POMDP(**(kept | changes))
             if not set(changes) & {*_NAMES, "variables"}:
                 model._by_name |= {k: v for k, v in self._by_name.items() if k not in changes}
@@ -288,8 +298,9 @@ class POMDP(Revisable):
         """The constructor's arguments, in forms that no name can change."""
         sight = self.initial_observation
         return {name: getattr(self, name) for name in (*_AS_GIVEN, *_EXTRAS)} | {
-            "transition": per_action(self._all_moves, len(self.original_states)),
-            "observation": self._by_transition or per_action(self._sights, self.num_states),
+            "transition": per_action(self._all_transitions, len(self.original_states)),
+            "observation": self._by_transition
+            or per_action(self._observation_probs, self.num_states),
             "reward": self._all_rewards,
             "initial_belief": self._cut(self.initial_belief),
             "initial_observation": sight and self._cut(sight),
@@ -325,11 +336,11 @@ class POMDP(Revisable):
 
     def _split_states(self, counts: Bools) -> None:
         """Go from the user's states, on which all was checked, to those that the solvers see."""
-        self._moves, self._sights, self._states = split(
-            self._moves, self._sights, counts, self._states, self._observations
+        self._transitions, self._observation_probs, self._states = split(
+            self._transitions, self._observation_probs, counts, self._states, self._observations
         )
         source = origin(self._states)
-        for name in ("_terminal", "_risky", "_available", "_first_sight", "reward"):
+        for name in ("_terminal", "_risky", "_available", "_initial_observation", "reward"):
             if vars(self)[name] is not None:
                 vars(self)[name] = vars(self)[name][source]
         self._labels = {name: mask[source] for name, mask in self._labels.items()}
@@ -406,7 +417,7 @@ class POMDP(Revisable):
             raise CpomdpError("available must hold only True and False")
         return table == 1
 
-    def _checked_first_sight(self, given: Any) -> Ints | None:
+    def _checked_initial_observation(self, given: Any) -> Ints | None:
         if given is None:
             return None
         name = "initial_observation"
@@ -429,21 +440,26 @@ class POMDP(Revisable):
         S, A, Z = self.num_states, self.num_actions, self.num_observations
         table = finite_where("reward", table, self._acts, 0)
         if table.ndim > 2:
-            row = owners(self._moves.indptr)
-            cells: tuple[Ints, ...] = row % S, row // S, self._moves.indices
+            row = owners(self._transitions.indptr)
+            cells: tuple[Ints, ...] = row % S, row // S, self._transitions.indices
             if table.ndim == 4:
                 rows = np.arange(len(row)) if self._by_transition else row - row % S + cells[2]
-                move, entry = gather(self._sights.indptr, rows)
-                row, cells = row[move], (*(own[move] for own in cells), self._sights.indices[entry])
+                move, entry = gather(self._observation_probs.indptr, rows)
+                row, cells = (
+                    row[move],
+                    (*(own[move] for own in cells), self._observation_probs.indices[entry]),
+                )
             self._reward_varies = varies(row, table[cells], A * S).reshape(A, S).T
         if table.ndim == 4 and self._by_transition:
-            terms = self._sights.data[entry] * table[cells]
+            terms = self._observation_probs.data[entry] * table[cells]
             table = np.zeros((S, A, S))
             np.add.at(table, cells[:3], terms)
         elif table.ndim == 4:
-            table = np.einsum("sato,ato->sat", table, self._sights.toarray().reshape(A, S, Z))
+            table = np.einsum(
+                "sato,ato->sat", table, self._observation_probs.toarray().reshape(A, S, Z)
+            )
         if table.ndim == 3:
-            table = np.einsum("sat,ast->sa", table, self._moves.toarray().reshape(A, S, S))
+            table = np.einsum("sat,ast->sa", table, self._transitions.toarray().reshape(A, S, S))
         return np.ascontiguousarray(np.where(self._terminal[:, None], 0.0, table))
 
     @property

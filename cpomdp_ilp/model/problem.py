@@ -14,6 +14,10 @@ from numpy.typing import NDArray
 from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.frozen import read_only
 from cpomdp_ilp.errors import CpomdpError, CpomdpWarning, TooLargeError
+from cpomdp_ilp.inputs.labelled import by_position, is_labelled, owned
+from cpomdp_ilp.inputs.names import Names
+from cpomdp_ilp.inputs.split_states import original
+from cpomdp_ilp.inputs.tables import Table, finite_where, laid_out, shaped
 from cpomdp_ilp.model.constraints import (
     FIT_TOLERANCE,
     ChanceConstraint,
@@ -23,13 +27,9 @@ from cpomdp_ilp.model.constraints import (
     kind_of,
 )
 from cpomdp_ilp.model.cost_functions import is_function, tabulated
-from cpomdp_ilp.model.labelled import by_position, is_labelled, owned
-from cpomdp_ilp.model.names import Names
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.resolved import Resolved, Risk, resolve
 from cpomdp_ilp.model.revisions import Revisable
-from cpomdp_ilp.model.split_states import original
-from cpomdp_ilp.model.tables import Table, finite_where, laid_out, shaped
 
 MAX_CONSTRAINTS = 10_000
 MAX_HORIZON = 10_000
@@ -71,10 +71,10 @@ class Problem(Revisable):
                 f"start; build it again with horizon={horizon}"
             )
         self.constraints = tuple(_with_table(own, model, horizon) for own in _listed(constraints))
-        self._resolved = [resolve(constraint, model, horizon) for constraint in self.constraints]
+        self._monitors = [resolve(constraint, model, horizon) for constraint in self.constraints]
 
         _warn_if_hazard_is_unused(model, self.constraints)
-        _check_source(model, horizon, self._resolved)
+        _check_source(model, horizon, self._monitors)
 
         S, A = model._states, model._actions
         self.step_reward: Table | None = None
@@ -145,7 +145,7 @@ class Problem(Revisable):
             and isinstance(limit, Risk)
             and callable(given.risky)
             else given
-            for given, limit in zip(self.constraints, self._resolved, strict=True)
+            for given, limit in zip(self.constraints, self._monitors, strict=True)
         ]
         return self._state() | {"constraints": tuple(constraints)}
 

@@ -35,7 +35,7 @@ def reach_avoid(
     reached = model._select(goal, "goal")
     if not reached.any():
         raise CpomdpError("the goal holds no state, so every plan would earn 0; check its spelling")
-    risky = [limit.risky for limit in given._resolved if isinstance(limit, Risk)]
+    risky = [limit.risky for limit in given._monitors if isinstance(limit, Risk)]
     ended = model.replace(
         terminal=np.any([model._terminal, reached, *risky], axis=0),
         reward=np.zeros_like(model.reward),

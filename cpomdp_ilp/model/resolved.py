@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from cpomdp_ilp._util.arrays import Bools
 from cpomdp_ilp.errors import CpomdpError, CpomdpWarning, TooLargeError
+from cpomdp_ilp.inputs.tables import Table, shaped
 from cpomdp_ilp.model.constraints import (
     BY_STATE,
     EVERY_HISTORY,
@@ -20,7 +21,6 @@ from cpomdp_ilp.model.costs import cost_table
 from cpomdp_ilp.model.coverage import is_reward_averaged
 from cpomdp_ilp.model.hazards import by_transition
 from cpomdp_ilp.model.pomdp import POMDP
-from cpomdp_ilp.model.tables import Table, shaped
 from cpomdp_ilp.model.whole_units import in_multiples, in_whole_units
 
 #: The most totals of a run budget that are told apart.

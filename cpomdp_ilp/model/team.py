@@ -3,13 +3,11 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice
-from typing import Any
 
 from cpomdp_ilp._util import checks
 from cpomdp_ilp.errors import CpomdpError, TooLargeError
 from cpomdp_ilp.model.constraints import kind_of
 from cpomdp_ilp.model.fingerprint import problem_digest
-from cpomdp_ilp.model.mixture import Mixture, Plan, as_mixture
 from cpomdp_ilp.model.problem import Problem, within
 from cpomdp_ilp.model.revisions import hold
 
@@ -109,22 +107,6 @@ def members_of(problem: Problem | Team) -> tuple[Problem, ...]:
     return (problem,)
 
 
-def plans_for(problem: Problem | Team, plans: Any) -> list[tuple[Problem, Mixture]]:
-    """Each member with its own plan, from one plan for a problem, or a list of them for a team."""
-    members = members_of(problem)
-    if not isinstance(problem, Team):
-        return [(problem, as_mixture(plans))]
-    is_list = checks.is_collection(plans) and not isinstance(plans, Plan | Mapping | set)
-    listed = list(islice(plans, len(members) + 1)) if is_list else []
-    if len(listed) != len(members):
-        raise CpomdpError(
-            f"give {len(members)} plans, one for each member, as in result.policies or "
-            "result.mixtures"
-        )
-    mixtures = {key: as_mixture(plan) for key, plan in {id(own): own for own in listed}.items()}
-    return [(member, mixtures[id(plan)]) for member, plan in zip(members, listed, strict=True)]
-
-
 def alike(members: Sequence[Problem]) -> list[list[int]]:
     """The members, in groups that differ in nothing but their own bounds."""
     digests: dict[int, str] = {}
@@ -154,7 +136,7 @@ def _check_matches(i: int, member: Problem, first: Problem) -> None:
         raise CpomdpError(
             f"of members 0 and {i}, one minimises costs and one maximises rewards; negate one's"
         )
-    if any(limit.every_history for limit in member._resolved):
+    if any(limit.every_history for limit in member._monitors):
         raise CpomdpError(
             f"member {i} has a constraint for every history, which no other member sees, so it "
             "cannot be shared; use scope='overall', or solve that member by itself"

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpomdp_ilp.errors import CpomdpError
-from cpomdp_ilp.model.tables import Table
+from cpomdp_ilp.inputs.tables import Table
 
 Counts = NDArray[np.int64]
 

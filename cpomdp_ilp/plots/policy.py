@@ -6,12 +6,11 @@ from typing import Any
 
 from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.files import PathLike, replacing
-from cpomdp_ilp.model.internals import graph_of
-from cpomdp_ilp.model.mixture import Mixture, Plan
-from cpomdp_ilp.model.outline import Entry, outline
-from cpomdp_ilp.model.policy import Policy
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.plots.figures import format_of, literal, new_figure, saved
+from cpomdp_ilp.policy.mixture import Mixture, Plan
+from cpomdp_ilp.policy.outline import Entry, outline
+from cpomdp_ilp.policy.policy import Policy, graph_of
 
 _MAX_BOXES, _MAX_PARTS = 40, 5
 _WHITE, _RED = (255, 255, 255), (240, 120, 100)

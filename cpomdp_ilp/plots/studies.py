@@ -9,9 +9,9 @@ from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.files import PathLike
 from cpomdp_ilp._util.identity import stable_text
 from cpomdp_ilp.errors import CpomdpError, unknown
-from cpomdp_ilp.model.mixture import Mixture
 from cpomdp_ilp.model.team import members_of
 from cpomdp_ilp.plots.figures import literal, new_figure, saved
+from cpomdp_ilp.policy.mixture import Mixture
 from cpomdp_ilp.studies.comparison import Comparison
 from cpomdp_ilp.studies.frontier import Frontier
 

@@ -7,8 +7,8 @@ import numpy as np
 from cpomdp_ilp._util.arrays import Bools, Floats, Ints
 from cpomdp_ilp._util.jit import kernel
 from cpomdp_ilp._util.limits import Limits
-from cpomdp_ilp.relaxation.fill import offer_fills
 from cpomdp_ilp.relaxation.lagrangian import Relaxation, allowance, relax
+from cpomdp_ilp.relaxation.rounding import offer_roundings
 from cpomdp_ilp.tree.pruned_tree import PrunedTree
 from cpomdp_ilp.tree.sweeps import best_choice, choose, counts_of, option_value, usage_weights
 from cpomdp_ilp.tree.tree import Tree
@@ -21,7 +21,7 @@ _MAX_ROUNDS = 4
 _MULTIPLES = (1.0, 0.0, 0.5, 0.8, 0.93, 1.08, 1.25, 2.0, 5.0)
 
 
-def bound_and_fill(pruned: PrunedTree) -> tuple[PrunedTree, Relaxation] | None:
+def bound_and_round(pruned: PrunedTree) -> tuple[PrunedTree, Relaxation] | None:
     """Drop what is unaffordable, then bound and fill. None if it is proved that nothing fits."""
     task, incumbent = pruned.task, pruned.task.incumbent
     narrowed = pruned.narrowed(affordable(pruned.tree, task.capacity, task.limits))
@@ -32,7 +32,7 @@ def bound_and_fill(pruned: PrunedTree) -> tuple[PrunedTree, Relaxation] | None:
     incumbent.prove(max(relaxation.bound, pruned.rest), "presolve")
     if relaxation.bound == -np.inf:
         return None
-    offer_fills(task, relaxation, narrowed.mapping, "fill")
+    offer_roundings(task, relaxation, narrowed.mapping, "fill")
     if not incumbent.candidates and len(task.capacity) == 1:
         # With one constraint, the plan that uses least of it fits if any does.
         choice, copies, total = best_choice(narrowed.tree, next(usage_weights(1)))
@@ -49,7 +49,7 @@ def presolve(pruned: PrunedTree, keep_optimum: bool = False) -> PrunedTree | Non
     task, incumbent = pruned.task, pruned.task.incumbent
     for _ in range(_MAX_ROUNDS):
         before = pruned.tree.num_options
-        bounded = bound_and_fill(pruned)
+        bounded = bound_and_round(pruned)
         if bounded is None:
             return None
         pruned, relaxation = bounded

@@ -7,8 +7,7 @@ import numpy as np
 from cpomdp_ilp._util.arrays import Floats2, Ints, Ints2, gather, offsets
 from cpomdp_ilp._util.jit import kernel
 from cpomdp_ilp._util.limits import Limits
-from cpomdp_ilp.beliefs.dynamics import Dynamics, Rows
-from cpomdp_ilp.beliefs.update import (
+from cpomdp_ilp.compile.belief_update import (
     Scratch,
     empty_beliefs,
     expected_payoff,
@@ -16,7 +15,8 @@ from cpomdp_ilp.beliefs.update import (
     successor_cost,
     successors,
 )
-from cpomdp_ilp.model.graph import START, STOP
+from cpomdp_ilp.compile.layers import Dynamics, Rows
+from cpomdp_ilp.policy.graph import START, STOP
 from cpomdp_ilp.tree.tree import Histories, Tree
 
 _ENTRIES_PER_CALL = 2_000_000

@@ -12,15 +12,15 @@ import numpy as np
 
 from cpomdp_ilp._util.arrays import Floats, Ints, distinct, find
 from cpomdp_ilp._util.limits import Limits
-from cpomdp_ilp.relaxation.fill import offer_fills
+from cpomdp_ilp.core.branch_and_bound import Outcome
+from cpomdp_ilp.core.incumbent import Incumbent
 from cpomdp_ilp.relaxation.lagrangian import Relaxation, allowance, proved_bound, relax
+from cpomdp_ilp.relaxation.rounding import offer_roundings
 from cpomdp_ilp.search import parameters
-from cpomdp_ilp.search.branch_and_bound import Outcome
 from cpomdp_ilp.search.branching import branching_option
 from cpomdp_ilp.search.column_store import Store
 from cpomdp_ilp.search.pricing import best_plan
 from cpomdp_ilp.search.proof_cache import Proof, ProofCache
-from cpomdp_ilp.tree.incumbent import Incumbent
 from cpomdp_ilp.tree.restrict import Mapping, restrict
 from cpomdp_ilp.tree.task import Task
 from cpomdp_ilp.tree.tree import Histories
@@ -98,7 +98,7 @@ class LazyTree:
             weights = relaxation.weights
             if weights[0] > 0:
                 known = relaxation.bound
-                offer_fills(self.pricing.task(histories), relaxation, restricted[1], "tree")
+                offer_roundings(self.pricing.task(histories), relaxation, restricted[1], "tree")
         if self.bound <= incumbent.cutoff:
             return Outcome(self.bound)
         if restricted is not None and cache.proofs and self.is_ripe(known):

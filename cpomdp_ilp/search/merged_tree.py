@@ -10,10 +10,10 @@ from itertools import chain, islice
 import numpy as np
 
 from cpomdp_ilp._util.arrays import Bools, Floats, owners
-from cpomdp_ilp.relaxation.fill import fill
+from cpomdp_ilp.core.branch_and_bound import Outcome
 from cpomdp_ilp.relaxation.lagrangian import Relaxation, relax
 from cpomdp_ilp.relaxation.presolve import survivors
-from cpomdp_ilp.search.branch_and_bound import Outcome
+from cpomdp_ilp.relaxation.rounding import round_greedily
 from cpomdp_ilp.tree.restrict import Mapping, restrict
 from cpomdp_ilp.tree.sweeps import (
     best_choice,
@@ -96,7 +96,7 @@ class MergedTree:
             task.offer(float(total[0]), nearest, mapping, "tree")
         weights = relaxation.weights[: tree.payoff.shape[1]].copy()
         for choice in relaxation.choices[:3]:
-            task.offer(*fill(tree, task.capacity, weights, choice), mapping, "tree")
+            task.offer(*round_greedily(tree, task.capacity, weights, choice), mapping, "tree")
 
 
 def _carried(rows: Rows, mapping: Mapping) -> Rows | None:

@@ -11,10 +11,10 @@ import numpy as np
 
 from cpomdp_ilp._util.arrays import Floats, Floats2, Floats3, Ints, Ints2
 from cpomdp_ilp._util.jit import helper, kernel
+from cpomdp_ilp.core.branch_and_bound import Outcome
 from cpomdp_ilp.knapsack.depth_first_order import Walk, advance, descend, start_walk
 from cpomdp_ilp.relaxation.lagrangian import Relaxation, proved_bound
 from cpomdp_ilp.search import parameters
-from cpomdp_ilp.search.branch_and_bound import Outcome
 from cpomdp_ilp.tree.restrict import Mapping
 from cpomdp_ilp.tree.sweeps import regrets, total_payoff
 from cpomdp_ilp.tree.task import Task

@@ -12,9 +12,9 @@ import numpy as np
 from cpomdp_ilp._util.arrays import Bools2, Floats, Floats2, Floats3, Ints
 from cpomdp_ilp._util.jit import helper, kernel
 from cpomdp_ilp._util.limits import Limits
-from cpomdp_ilp.beliefs.dynamics import Dynamics
-from cpomdp_ilp.beliefs.informed_bound import informed_bounds, weighted_payoff
-from cpomdp_ilp.beliefs.update import expected_payoff, fan_out, successors
+from cpomdp_ilp.compile.belief_update import expected_payoff, fan_out, successors
+from cpomdp_ilp.compile.bounds import informed_bounds, weighted_payoff
+from cpomdp_ilp.compile.layers import Dynamics
 from cpomdp_ilp.search.column_store import Stack, Store, Stored, stack_for
 
 _WORK_PER_CALL = 3_000_000

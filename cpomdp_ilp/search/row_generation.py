@@ -12,15 +12,15 @@ from functools import partial
 import numpy as np
 
 from cpomdp_ilp._util.arrays import Bools, Floats, Floats2, Ints, gather, offsets, owners
+from cpomdp_ilp.core.branch_and_bound import BranchAndBound
+from cpomdp_ilp.core.incumbent import Incumbent
 from cpomdp_ilp.errors import TooLargeError
 from cpomdp_ilp.relaxation.lagrangian import units_of
 from cpomdp_ilp.relaxation.presolve import presolve
 from cpomdp_ilp.search import parameters
-from cpomdp_ilp.search.branch_and_bound import BranchAndBound
 from cpomdp_ilp.search.subtree_lists import Lists, Rules, lists_of
 from cpomdp_ilp.search.whole_tree import WholeTree
 from cpomdp_ilp.tree.history_rows import HistoryRows, options_above, overruns
-from cpomdp_ilp.tree.incumbent import Incumbent
 from cpomdp_ilp.tree.pruned_tree import PrunedTree
 from cpomdp_ilp.tree.task import Task
 from cpomdp_ilp.tree.tree import Tree

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from cpomdp_ilp.core.branch_and_bound import BranchAndBound, Subproblem
 from cpomdp_ilp.relaxation.lagrangian import Relaxation
-from cpomdp_ilp.search.branch_and_bound import BranchAndBound, Subproblem
 from cpomdp_ilp.search.column_store import Store
 from cpomdp_ilp.search.lazy_tree import Pricing
 from cpomdp_ilp.search.merged_tree import MergedTree

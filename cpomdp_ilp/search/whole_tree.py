@@ -6,10 +6,10 @@ from itertools import chain
 import numpy as np
 
 from cpomdp_ilp._util.arrays import Bools, Floats
-from cpomdp_ilp.relaxation.fill import offer_fills
+from cpomdp_ilp.core.branch_and_bound import Outcome
 from cpomdp_ilp.relaxation.lagrangian import relax
 from cpomdp_ilp.relaxation.presolve import survivors
-from cpomdp_ilp.search.branch_and_bound import Outcome
+from cpomdp_ilp.relaxation.rounding import offer_roundings
 from cpomdp_ilp.search.branching import branching_option, rivals
 from cpomdp_ilp.tree.restrict import Mapping, restrict
 from cpomdp_ilp.tree.sweeps import usage_weights
@@ -42,7 +42,7 @@ class WholeTree:
         bound = min(self.bound, relaxation.bound)
         work = self.tree.num_options / 10 + tree.num_options * len(task.capacity)
         if bound > incumbent.cutoff:
-            offer_fills(task, relaxation, mapping, "tree")
+            offer_roundings(task, relaxation, mapping, "tree")
         if bound <= incumbent.cutoff:
             return Outcome(bound, work=work)
 

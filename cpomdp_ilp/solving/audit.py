@@ -3,14 +3,14 @@
 import math
 from dataclasses import replace
 
-from cpomdp_ilp.model.graph import PlanGraph
-from cpomdp_ilp.relaxation.presolve import bound_and_fill
+from cpomdp_ilp.core.incumbent import Incumbent
+from cpomdp_ilp.policy.graph import PolicyGraph
+from cpomdp_ilp.relaxation.presolve import bound_and_round
 from cpomdp_ilp.search.tree_search import TreeSearch
 from cpomdp_ilp.solving import methods, parameters
 from cpomdp_ilp.solving.build import unmerged_tree
 from cpomdp_ilp.solving.run import Run
 from cpomdp_ilp.solving.turns import Turns
-from cpomdp_ilp.tree.incumbent import Incumbent
 from cpomdp_ilp.tree.pruned_tree import PrunedTree
 
 
@@ -37,7 +37,7 @@ def audit(run: Run, pruned: PrunedTree, must_finish: bool = True) -> None:
         _finish(run, pruned)
 
 
-def _challenge(run: Run, pruned: PrunedTree, challenger: Incumbent[PlanGraph]) -> None:
+def _challenge(run: Run, pruned: PrunedTree, challenger: Incumbent[PolicyGraph]) -> None:
     """Solvers slip most on subset sums, where branching is slow and the Pareto lists are not."""
 
     def own(tree: PrunedTree) -> PrunedTree:
@@ -45,7 +45,7 @@ def _challenge(run: Run, pruned: PrunedTree, challenger: Incumbent[PlanGraph]) -
 
     methods.exact_search(own(pruned)).advance(parameters.AUDIT_WORK)
     whole = None if challenger.is_settled else _for_pareto_lists(run, pruned)
-    if whole and (bounded := bound_and_fill(own(whole))):
+    if whole and (bounded := bound_and_round(own(whole))):
         TreeSearch.by_pareto_lists(*bounded).advance(parameters.AUDIT_WORK)
 
 

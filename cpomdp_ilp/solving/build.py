@@ -7,7 +7,7 @@ import numpy as np
 
 from cpomdp_ilp._util.arrays import Floats2
 from cpomdp_ilp.errors import TooLargeError
-from cpomdp_ilp.model.internals import constraints_of, has_every_history
+from cpomdp_ilp.model.internals import has_every_history, monitors_of
 from cpomdp_ilp.model.resolved import Risk
 from cpomdp_ilp.solving import parameters
 from cpomdp_ilp.solving.run import Run
@@ -24,7 +24,7 @@ def pruned_tree(run: Run, histories: Histories, masses: Floats2 | None = None) -
     task = Task.on(histories, width, run.capacity, run.incumbent, run.limits)
     if masses is None:
         return PrunedTree(histories, histories.tree, task)
-    limits = constraints_of(run.problem)
+    limits = monitors_of(run.problem)
     guarded = np.array([limit.every_history for limit in limits])
     is_risk = np.array([isinstance(limit, Risk) for limit in limits])
     columns = (1 + np.flatnonzero(guarded & kind) for kind in (is_risk, ~is_risk))

@@ -2,10 +2,10 @@
 
 import math
 
+from cpomdp_ilp.results.result import Limit
 from cpomdp_ilp.solving import methods, parameters
 from cpomdp_ilp.solving.build import without_bans
 from cpomdp_ilp.solving.mip_route import solve_with
-from cpomdp_ilp.solving.result import Limit
 from cpomdp_ilp.solving.run import Run
 from cpomdp_ilp.solving.stall import Stall
 from cpomdp_ilp.solving.turns import Turns

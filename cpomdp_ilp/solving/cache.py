@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 
 from cpomdp_ilp._util.arrays import Floats2
-from cpomdp_ilp.beliefs.dynamics import Dynamics
-from cpomdp_ilp.graph.value_function import ValueFunction
+from cpomdp_ilp.compile.layers import Dynamics
+from cpomdp_ilp.point_based.value_function import ValueFunction
 from cpomdp_ilp.search.column_store import Store
 from cpomdp_ilp.search.proof_cache import ProofCache
 from cpomdp_ilp.tree.size import Size

@@ -6,13 +6,13 @@ from functools import partial
 from typing import Any
 
 from cpomdp_ilp._util.interrupts import Interrupts
-from cpomdp_ilp.model.evaluate import Evaluation, evaluate_with_size
-from cpomdp_ilp.model.internals import constraints_of, snapshot_of
-from cpomdp_ilp.model.mixture import Plan
+from cpomdp_ilp.model.internals import monitors_of, snapshot_of
+from cpomdp_ilp.policy.evaluate import Evaluation, evaluate_with_size
+from cpomdp_ilp.policy.mixture import Plan
+from cpomdp_ilp.results.result import Limit, Result, Status
 from cpomdp_ilp.solving.diagnosis import Diagnosis
 from cpomdp_ilp.solving.gain import bound_on_mixtures
 from cpomdp_ilp.solving.plans import as_plans, no_action
-from cpomdp_ilp.solving.result import Limit, Result, Status
 from cpomdp_ilp.solving.run import Run
 
 _Checked = tuple[tuple[Plan, ...], Evaluation]
@@ -89,7 +89,7 @@ def _best_version(run: Run, offered: Any) -> _Checked | None:
 
 def _mixed_bound(run: Run, bound: float, proof_stage: str) -> float | Callable[[], float]:
     """A bound on all mixtures. Where the solve has none, a function that works it out."""
-    known, limits = run.incumbent.mixed_bound, constraints_of(run.problem)
+    known, limits = run.incumbent.mixed_bound, monitors_of(run.problem)
     is_priced = [
         not own.every_history and room > 0 for own, room in zip(limits, run.capacity, strict=True)
     ]

@@ -16,11 +16,11 @@ from cpomdp_ilp._util.arrays import Floats
 from cpomdp_ilp._util.executors import outcomes
 from cpomdp_ilp.errors import CpomdpError, SolverError
 from cpomdp_ilp.model.problem import Problem
+from cpomdp_ilp.relaxation.columns import Columns
 from cpomdp_ilp.relaxation.lagrangian import allowance, proved_bound, units_of
+from cpomdp_ilp.results.result import Limit
 from cpomdp_ilp.solving import parameters
-from cpomdp_ilp.solving.columns import Columns
 from cpomdp_ilp.solving.pricing import Priced, Prices
-from cpomdp_ilp.solving.result import Limit
 from cpomdp_ilp.solving.run import Run
 from cpomdp_ilp.tree.sweeps import best_choice
 

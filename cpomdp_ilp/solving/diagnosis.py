@@ -10,19 +10,21 @@ import numpy as np
 
 from cpomdp_ilp._util.arrays import Floats
 from cpomdp_ilp._util.limits import OutOfTime
+from cpomdp_ilp.core.branch_and_bound import BranchAndBound
+from cpomdp_ilp.core.incumbent import Incumbent
 from cpomdp_ilp.errors import TooLargeError
-from cpomdp_ilp.graph.goal import Goal
-from cpomdp_ilp.graph.plan_graphs import PlanGraphs
-from cpomdp_ilp.graph.value_function import ValueFunction
-from cpomdp_ilp.model.evaluate import PlanFigures, evaluate
-from cpomdp_ilp.model.graph import PlanGraph
-from cpomdp_ilp.model.internals import constraints_of, has_every_history
-from cpomdp_ilp.model.policy import Policy
+from cpomdp_ilp.model.internals import has_every_history, monitors_of
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.resolved import Penalty, Risk
 from cpomdp_ilp.model.team import members_of
+from cpomdp_ilp.point_based.goal import Goal
+from cpomdp_ilp.point_based.plan_graphs import PlanGraphs
+from cpomdp_ilp.point_based.value_function import ValueFunction
+from cpomdp_ilp.policy.evaluate import PlanFigures, evaluate
+from cpomdp_ilp.policy.graph import PolicyGraph
+from cpomdp_ilp.policy.policy import Policy
 from cpomdp_ilp.relaxation.lagrangian import units_of
-from cpomdp_ilp.search.branch_and_bound import BranchAndBound
+from cpomdp_ilp.results.result import Infeasibility
 from cpomdp_ilp.search.column_store import Store
 from cpomdp_ilp.search.parameters import OVERHEAD
 from cpomdp_ilp.search.pricing import best_plan
@@ -30,9 +32,7 @@ from cpomdp_ilp.search.whole_tree import WholeTree
 from cpomdp_ilp.solving import parameters
 from cpomdp_ilp.solving.build import merged_tree, unmerged_tree
 from cpomdp_ilp.solving.portfolio import is_long, needs_graphs
-from cpomdp_ilp.solving.result import Infeasibility
 from cpomdp_ilp.solving.run import Run
-from cpomdp_ilp.tree.incumbent import Incumbent
 from cpomdp_ilp.tree.plans import to_graph
 from cpomdp_ilp.tree.sweeps import best_choice, counts_of, total_payoff
 from cpomdp_ilp.tree.task import Task
@@ -92,7 +92,7 @@ class Diagnosis:
         run, sufficient = self._run, None
         if usages := [usage for usage in self._usages if len(usage) and np.isfinite(usage).all()]:
             nearest = min(usages, key=lambda usage: float(np.max(usage / units_of(run.capacity))))
-            limits = constraints_of(run.problem)
+            limits = monitors_of(run.problem)
             most = [np.inf if isinstance(c, Penalty) or run.team else 1.0 for c in limits]
             sufficient = tuple(np.clip(nearest, run.subject.bounds, most).tolist())
         at_start = sum(map(_used_at_start, members_of(run.subject)))
@@ -111,7 +111,7 @@ class Diagnosis:
 
 
 def _used_at_start(problem: Problem) -> Floats:
-    belief, limits = problem.model.initial_belief, constraints_of(problem)
+    belief, limits = problem.model.initial_belief, monitors_of(problem)
     return np.array([belief @ c.failed if isinstance(c, Risk) else 0.0 for c in limits])
 
 
@@ -194,7 +194,7 @@ def _by_graphs(run: Run, weights: Floats, effort: float) -> _Found:
     payoff, start = (table @ weights[:, None] for table in (dynamics.payoff, dynamics.start_payoff))
     tilted = dynamics._replace(payoff=payoff, start_payoff=start)
     values = ValueFunction(tilted, run.settings.seed, run.settings.threads, limits)
-    incumbent: Incumbent[PlanGraph] = Incumbent(_GAP, 0.0)
+    incumbent: Incumbent[PolicyGraph] = Incumbent(_GAP, 0.0)
     search = PlanGraphs(Goal(values, np.zeros(0), incumbent, limits))
     search.advance(effort / 2)
     usage = np.full(len(weights), np.inf)

@@ -12,27 +12,28 @@ from functools import partial
 import numpy as np
 
 from cpomdp_ilp._util.limits import OutOfTime
+from cpomdp_ilp.core.incumbent import Incumbent
 from cpomdp_ilp.errors import CpomdpError, TooLargeError
-from cpomdp_ilp.model.cut_short import cut_short
-from cpomdp_ilp.model.evaluate import PlanFigures
-from cpomdp_ilp.model.graph import PlanGraph
-from cpomdp_ilp.model.internals import constraints_of, graph_of
+from cpomdp_ilp.heuristics.truncation import truncated
+from cpomdp_ilp.model.internals import monitors_of
 from cpomdp_ilp.model.resolved import Penalty, Risk
-from cpomdp_ilp.model.worst_history import most_usage
+from cpomdp_ilp.policy.evaluate import PlanFigures
+from cpomdp_ilp.policy.graph import PolicyGraph
+from cpomdp_ilp.policy.policy import graph_of
+from cpomdp_ilp.policy.worst_history import most_usage
 from cpomdp_ilp.relaxation.lagrangian import units_of
+from cpomdp_ilp.results.result import Limit, Result, Status, plans_of
 from cpomdp_ilp.solving import methods, parameters
 from cpomdp_ilp.solving.build import measured_tree, pruned_tree, whole_tree, without_bans
 from cpomdp_ilp.solving.built_route import solve_tree
-from cpomdp_ilp.solving.result import Limit, Result, Status, plans_of
 from cpomdp_ilp.solving.run import Run
 from cpomdp_ilp.solving.stand_ins import with_overall_bounds, with_run_budgets
 from cpomdp_ilp.solving.subsolves import Subsolver, with_tie_breaks
-from cpomdp_ilp.tree.incumbent import Incumbent
 from cpomdp_ilp.tree.minimal_graph import without_duplicates
 
 
 def for_every_history(run: Run, solve: Subsolver) -> None:
-    settings, limits = run.settings, constraints_of(run.problem)
+    settings, limits = run.settings, monitors_of(run.problem)
     idle = [
         k
         for k, (limit, bound) in enumerate(zip(limits, run.problem.bounds, strict=True))
@@ -42,9 +43,7 @@ def for_every_history(run: Run, solve: Subsolver) -> None:
         _without_idle_scopes(run, solve, idle)
         return
     size = run.size
-    if settings.backend == "fptas" and any(
-        isinstance(c, Risk) for c in constraints_of(run.problem)
-    ):
+    if settings.backend == "fptas" and any(isinstance(c, Risk) for c in monitors_of(run.problem)):
         raise CpomdpError(
             "the FPTAS handles one budget, and a risk for every history is one at each; "
             "use backend='auto' or a MIP backend"
@@ -104,7 +103,7 @@ def _holds_by_itself(run: Run, solve: Subsolver, share: float = 0.3) -> bool:
     overall = solve(problem, gap, share)
     incumbent.prove(run.sign * overall.bound, overall.proof_stage)
     if overall.status == Status.OPTIMAL and not _offer(run, overall):
-        guarded = np.array([limit.every_history for limit in constraints_of(run.problem)])
+        guarded = np.array([limit.every_history for limit in monitors_of(run.problem)])
         room = max(gap, parameters.LEAST_TIE_BREAK) * abs(overall.value) / guarded.sum()
         prices = guarded * room / units_of(np.array(overall.usage))
         _offer(run, solve(problem, gap, 0.2, with_tie_breaks(run.dynamics, prices, run.cache)))
@@ -149,7 +148,7 @@ def _is_near(incumbent: Incumbent[object]) -> bool:
 def _by_run_budgets(run: Run, solve: Subsolver) -> bool:
     """Enclose the penalties between two run budgets. Says whether that leaves nothing to try."""
     problem, incumbent = run.problem, run.incumbent
-    guarded = [limit for limit in constraints_of(problem) if limit.every_history]
+    guarded = [limit for limit in monitors_of(problem) if limit.every_history]
     tables = [limit.table for limit in guarded if isinstance(limit, Penalty)]
     if not tables:
         return False
@@ -202,15 +201,15 @@ def _offer(run: Run, result: Result) -> bool:
             return True
         if problem.full_horizon or run.sign * result.value <= run.incumbent.value:
             return False
-        for k, limit in enumerate(constraints_of(problem)):
-            if limit.every_history and (cut := cut_short(problem, graph, k, run.limits)):
+        for k, limit in enumerate(monitors_of(problem)):
+            if limit.every_history and (cut := truncated(problem, graph, k, run.limits)):
                 graph = without_duplicates(cut)
         if graph is not graph_of(result.policy):
             _offer_graph(run, graph, result.plan_stage)
     return False
 
 
-def _offer_graph(run: Run, graph: PlanGraph, stage: str) -> bool:
+def _offer_graph(run: Run, graph: PolicyGraph, stage: str) -> bool:
     """The plan goes with its figures, so that the final check need not list it again."""
     figures = PlanFigures(run.problem, graph, run.limits.with_grace(), refine=False)
     if fits := figures.is_whole and run.problem.fits(figures.usage.tolist()):

@@ -3,7 +3,8 @@
 from contextlib import suppress
 
 from cpomdp_ilp._util.limits import Limits
-from cpomdp_ilp.beliefs.rewards_bound import rewards_bound
+from cpomdp_ilp.compile.bounds import rewards_bound
+from cpomdp_ilp.core.settings import Settings
 from cpomdp_ilp.errors import TooLargeError
 from cpomdp_ilp.model.internals import has_every_history
 from cpomdp_ilp.model.problem import Problem
@@ -12,7 +13,6 @@ from cpomdp_ilp.solving import parameters
 from cpomdp_ilp.solving.randomised import bound_mixtures
 from cpomdp_ilp.solving.rounded_costs import has_rounded_costs, with_rounded_costs
 from cpomdp_ilp.solving.run import Run
-from cpomdp_ilp.solving.settings import Settings
 from cpomdp_ilp.solving.stand_ins import with_overall_bounds
 from cpomdp_ilp.solving.teams import by_mixing
 

@@ -5,18 +5,18 @@ from typing import Protocol
 
 import numpy as np
 
-from cpomdp_ilp.graph import open_loop
-from cpomdp_ilp.graph.goal import Goal, thrifty_weights
-from cpomdp_ilp.graph.plan_graphs import PlanGraphs
-from cpomdp_ilp.graph.upper_bound import observed_bound
-from cpomdp_ilp.graph.value_function import ValueFunction
+from cpomdp_ilp.heuristics import open_loop
 from cpomdp_ilp.ilp.formulations import Encoding, encode
 from cpomdp_ilp.ilp.history_rows import with_history_rows
 from cpomdp_ilp.knapsack.fptas import Fptas
 from cpomdp_ilp.mip.backend import Options
 from cpomdp_ilp.mip.solver import Solver
+from cpomdp_ilp.point_based.goal import Goal, min_usage_weights
+from cpomdp_ilp.point_based.plan_graphs import PlanGraphs
+from cpomdp_ilp.point_based.upper_bound import observed_bound
+from cpomdp_ilp.point_based.value_function import ValueFunction
 from cpomdp_ilp.relaxation import presolve as reducing
-from cpomdp_ilp.relaxation.presolve import bound_and_fill
+from cpomdp_ilp.relaxation.presolve import bound_and_round
 from cpomdp_ilp.search.lazy_tree import Pricing
 from cpomdp_ilp.search.row_generation import RowGeneration
 from cpomdp_ilp.search.tree_search import TreeSearch
@@ -79,7 +79,7 @@ def presolve(run: Run, pruned: PrunedTree, keep_optimum: bool = False) -> Pruned
 
 def fptas(run: Run, pruned: PrunedTree, cells_per_option: float = math.inf) -> Fptas | None:
     """None if the bound and the fill, which come first, leave it nothing that it can take."""
-    bounded = bound_and_fill(pruned)
+    bounded = bound_and_round(pruned)
     if bounded is None or len(pruned.task.capacity) > 1 or pruned.tree.is_merged:
         return None
     if pruned.rows and len(pruned.rows.risks):
@@ -107,7 +107,7 @@ def tree_search(run: Run, pruned: PrunedTree | None, is_long_shot: bool = False)
 def pareto_search(run: Run, pruned: PrunedTree) -> TreeSearch | None:
     """The exact dynamic programme on what presolve leaves, if it leaves anything."""
     reduced = presolve(run, pruned)
-    bounded = reduced and bound_and_fill(reduced)
+    bounded = reduced and bound_and_round(reduced)
     return TreeSearch.by_pareto_lists(*bounded) if bounded else None
 
 
@@ -128,7 +128,7 @@ def plan_graphs(run: Run, mixes: bool = False) -> PlanGraphs:
 def _prove_as_if_observed(run: Run) -> None:
     """Where a sweep takes seconds, the graphs' own first bound is long in coming."""
     capacity = run.capacity
-    free, thrifty = np.append(1.0, 0 * capacity), thrifty_weights(capacity)
+    free, thrifty = np.append(1.0, 0 * capacity), min_usage_weights(capacity)
     for weights in (free, thrifty) if len(capacity) else (free,):
         run.incumbent.prove(observed_bound(run.dynamics, weights, capacity, run.limits), "graph")
 

@@ -4,9 +4,9 @@ import math
 
 from cpomdp_ilp.ilp.formulations import Encoding
 from cpomdp_ilp.mip.mip_solve import MipSolve
+from cpomdp_ilp.results.result import Limit
 from cpomdp_ilp.solving import methods
 from cpomdp_ilp.solving.audit import audit
-from cpomdp_ilp.solving.result import Limit
 from cpomdp_ilp.solving.run import Run
 from cpomdp_ilp.solving.warm_start import warm_start
 from cpomdp_ilp.tree.pruned_tree import PrunedTree

@@ -6,19 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from cpomdp_ilp.graph.goal import ToMix
-from cpomdp_ilp.model.evaluate import PlanFigures
-from cpomdp_ilp.model.graph import START, PlanGraph
-from cpomdp_ilp.model.internals import graph_of
-from cpomdp_ilp.model.mixture import Mixture, Plan, as_mixture
-from cpomdp_ilp.model.policy import Policy
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.team import members_of
-from cpomdp_ilp.solving.columns import Columns
+from cpomdp_ilp.point_based.goal import ToMix
+from cpomdp_ilp.policy.evaluate import PlanFigures
+from cpomdp_ilp.policy.graph import START, PolicyGraph
+from cpomdp_ilp.policy.mixture import Mixture, Plan, as_mixture
+from cpomdp_ilp.policy.policy import Policy, graph_of
+from cpomdp_ilp.relaxation.columns import Columns
 from cpomdp_ilp.solving.run import Run
 from cpomdp_ilp.tree.forest import member_graphs
 
-_Graphs = Sequence[Sequence[tuple[float, PlanGraph]]]
+_Graphs = Sequence[Sequence[tuple[float, PolicyGraph]]]
 
 
 def as_plans(run: Run, offered: Any) -> Iterator[tuple[tuple[Plan, ...], list[PlanFigures]]]:
@@ -46,7 +45,7 @@ def as_plans(run: Run, offered: Any) -> Iterator[tuple[tuple[Plan, ...], list[Pl
                 _wrapped(run, members, [[(w, f.graph) for w, f in own] for own in weighted]),
                 known,
             )
-    elif isinstance(offered, PlanGraph):
+    elif isinstance(offered, PolicyGraph):
         widths = [member.model.num_observations for member in members]
         parts = member_graphs(offered, max(widths), widths) if run.team else [offered]
         yield _wrapped(run, members, [[(1.0, graph)] for graph in parts]), []
@@ -59,7 +58,7 @@ def no_action(run: Run) -> tuple[Plan, ...]:
     """Each member stops at once."""
     none, members = np.zeros(0, np.int64), members_of(run.subject)
     widths = {member.model.num_observations for member in members}
-    graphs = {width: PlanGraph(np.array([START]), none, none, width) for width in widths}
+    graphs = {width: PolicyGraph(np.array([START]), none, none, width) for width in widths}
     plan_for = cache(lambda member: Policy(member, graphs[member.model.num_observations]))
     return tuple(map(plan_for, members))
 
@@ -68,7 +67,7 @@ def _wrapped(run: Run, members: Sequence[Problem], graphs: _Graphs) -> tuple[Pla
     """Equal members that act alike share one plan."""
     made: dict[tuple[Any, ...], Plan] = {}
 
-    def plan_for(member: Problem, own: Sequence[tuple[float, PlanGraph]]) -> Plan:
+    def plan_for(member: Problem, own: Sequence[tuple[float, PolicyGraph]]) -> Plan:
         key = (id(member), *((weight, id(graph)) for weight, graph in own))
         if key not in made:
             pairs = [(weight, Policy(member, graph)) for weight, graph in own]

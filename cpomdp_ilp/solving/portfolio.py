@@ -5,14 +5,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from cpomdp_ilp.errors import SolverError, TooLargeError
-from cpomdp_ilp.graph.parameters import SOLVERS_TOP
-from cpomdp_ilp.graph.plan_graphs import PlanGraphs
-from cpomdp_ilp.graph.top_ilp import solve_top
+from cpomdp_ilp.point_based.parameters import SOLVERS_TOP
+from cpomdp_ilp.point_based.plan_graphs import PlanGraphs
+from cpomdp_ilp.point_based.top_ilp import solve_top
+from cpomdp_ilp.results.result import Limit
 from cpomdp_ilp.search.tree_search import TreeSearch
 from cpomdp_ilp.solving import methods, parameters
 from cpomdp_ilp.solving.build import merged_tree, unmerged_tree, whole_tree
 from cpomdp_ilp.solving.mip_route import solve_with
-from cpomdp_ilp.solving.result import Limit
 from cpomdp_ilp.solving.run import Run
 from cpomdp_ilp.solving.stall import Stall
 from cpomdp_ilp.solving.turns import Turns

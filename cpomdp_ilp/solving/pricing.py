@@ -12,16 +12,16 @@ import numpy as np
 
 from cpomdp_ilp._util.arrays import Bools, Floats
 from cpomdp_ilp._util.limits import Limits, OutOfTime
-from cpomdp_ilp.beliefs.dynamics import Dynamics
-from cpomdp_ilp.beliefs.totals import dynamics_of
+from cpomdp_ilp.compile.layers import Dynamics
+from cpomdp_ilp.compile.memory_product import dynamics_of
+from cpomdp_ilp.core.settings import Settings
 from cpomdp_ilp.errors import TooLargeError
-from cpomdp_ilp.model.evaluate import PlanFigures
-from cpomdp_ilp.model.forward import expectation
-from cpomdp_ilp.model.graph import PlanGraph
-from cpomdp_ilp.model.internals import constraints_of, with_constraints
+from cpomdp_ilp.model.internals import monitors_of, with_constraints
 from cpomdp_ilp.model.problem import Problem
+from cpomdp_ilp.policy.evaluate import PlanFigures
+from cpomdp_ilp.policy.forward import expectation
+from cpomdp_ilp.policy.graph import PolicyGraph
 from cpomdp_ilp.solving.run import Run
-from cpomdp_ilp.solving.settings import Settings
 
 
 class Priced(NamedTuple):
@@ -66,7 +66,7 @@ class Prices:
         return Priced(upper, plan, run.is_settled, tuple(run.notes))
 
 
-def _magnitude(problem: Problem, weights: Floats, graph: PlanGraph) -> float:
+def _magnitude(problem: Problem, weights: Floats, graph: PolicyGraph) -> float:
     """The rewards and the priced usages cancel, so all of them count."""
     found = expectation(problem, graph)
     return float(np.append(found.size, found.usage) @ np.abs(weights))
@@ -77,7 +77,7 @@ class _TiltedRun(Run):
 
     def __init__(self, problem: Problem, prices: Prices, limits: Limits) -> None:
         self._source, self._prices = problem, prices
-        limited = zip(problem.bounds, constraints_of(problem), prices.is_hard, strict=True)
+        limited = zip(problem.bounds, monitors_of(problem), prices.is_hard, strict=True)
         hard = {k: b * own.every_history for k, (b, own, kept) in enumerate(limited) if kept}
         super().__init__(with_constraints(problem, hard), prices.settings, limits)
         self.incumbent.measure = partial(_magnitude, problem, prices.weights)

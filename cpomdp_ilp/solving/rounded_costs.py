@@ -7,11 +7,11 @@ from functools import cache, partial
 
 from cpomdp_ilp.errors import TooLargeError
 from cpomdp_ilp.model.constraints import RunBudget
-from cpomdp_ilp.model.internals import constraints_of
+from cpomdp_ilp.model.internals import monitors_of
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.resolved import Spending
 from cpomdp_ilp.model.team import Team, members_of
-from cpomdp_ilp.solving.result import Infeasibility, Limit, Result, Status, plans_of
+from cpomdp_ilp.results.result import Infeasibility, Limit, Result, Status, plans_of
 from cpomdp_ilp.solving.run import Run
 from cpomdp_ilp.solving.subsolves import Route, Subsolver
 
@@ -22,7 +22,7 @@ def has_rounded_costs(subject: Problem | Team) -> bool:
     return any(
         isinstance(limit, Spending) and limit.rounded_down is not None
         for member in set(members_of(subject))
-        for limit in constraints_of(member)
+        for limit in monitors_of(member)
     )
 
 
@@ -32,7 +32,7 @@ def with_rounded_costs(subject: Problem | Team, up: bool) -> Problem | Team:
     @cache
     def rounded(problem: Problem) -> Problem:
         constraints = list(problem.constraints)
-        for k, (given, limit) in enumerate(zip(constraints, constraints_of(problem), strict=True)):
+        for k, (given, limit) in enumerate(zip(constraints, monitors_of(problem), strict=True)):
             if isinstance(limit, Spending) and limit.rounded_down is not None:
                 cost = 1.0 * (limit.cost if up else limit.rounded_down)
                 cost = cost[0] if len(cost) == 1 else cost

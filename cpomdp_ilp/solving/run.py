@@ -14,27 +14,27 @@ from cpomdp_ilp._util.arrays import Floats
 from cpomdp_ilp._util.jit import clock
 from cpomdp_ilp._util.limits import Limits
 from cpomdp_ilp._util.text import finite
-from cpomdp_ilp.beliefs.dynamics import Dynamics
-from cpomdp_ilp.beliefs.rewards_bound import rewards_bound
-from cpomdp_ilp.beliefs.totals import dynamics_of
-from cpomdp_ilp.beliefs.waiting_last import waiting_last
+from cpomdp_ilp.compile.bounds import rewards_bound
+from cpomdp_ilp.compile.layers import Dynamics
+from cpomdp_ilp.compile.memory_product import dynamics_of
+from cpomdp_ilp.compile.symmetry import waiting_last
+from cpomdp_ilp.core.incumbent import Incumbent
+from cpomdp_ilp.core.settings import Settings
 from cpomdp_ilp.errors import CpomdpWarning
 from cpomdp_ilp.model.constraints import FIT_TOLERANCE
-from cpomdp_ilp.model.evaluate import PlanFigures
-from cpomdp_ilp.model.forward import expectation
-from cpomdp_ilp.model.graph import PlanGraph
 from cpomdp_ilp.model.internals import rewards_of
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.revisions import Kept
 from cpomdp_ilp.model.team import Team, members_of
+from cpomdp_ilp.policy.evaluate import PlanFigures
+from cpomdp_ilp.policy.forward import expectation
+from cpomdp_ilp.policy.graph import PolicyGraph
+from cpomdp_ilp.results.progress import Listener
+from cpomdp_ilp.results.result import Infeasibility, Limit, Progress, Result, Stats
 from cpomdp_ilp.search.column_store import Store
 from cpomdp_ilp.solving import parameters
 from cpomdp_ilp.solving.cache import Cache
-from cpomdp_ilp.solving.progress import Listener
-from cpomdp_ilp.solving.result import Infeasibility, Limit, Progress, Result, Stats
-from cpomdp_ilp.solving.settings import Settings
 from cpomdp_ilp.tree.forest import member_graphs
-from cpomdp_ilp.tree.incumbent import Incumbent
 from cpomdp_ilp.tree.size import Size, estimate_size, most_histories
 from cpomdp_ilp.tree.tree import Tree
 
@@ -156,7 +156,7 @@ class Run:
 
     def magnitude_of(self, plan: Any) -> float:
         """The expected sum of the absolute rewards of an offered graph, or else 0."""
-        if not isinstance(plan, PlanGraph):
+        if not isinstance(plan, PolicyGraph):
             return 0.0
         members = members_of(self.subject)
         widths = [member.model.num_observations for member in members]

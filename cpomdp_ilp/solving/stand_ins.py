@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from cpomdp_ilp.model.constraints import FIT_TOLERANCE, OVERALL, Constraint, RunBudget
-from cpomdp_ilp.model.internals import constraints_of
+from cpomdp_ilp.model.internals import monitors_of
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.resolved import Penalty
 from cpomdp_ilp.solving import parameters
@@ -18,7 +18,7 @@ _ROUNDING = 1e-12
 
 def with_overall_bounds(problem: Problem, share: float, only: list[int] | None = None) -> Problem:
     """With a `share` of each bound for every history, or of `only` some, as an overall bound."""
-    pairs = enumerate(zip(problem.constraints, constraints_of(problem), strict=True))
+    pairs = enumerate(zip(problem.constraints, monitors_of(problem), strict=True))
     return problem.replace(
         constraints=[
             replace(given, scope=OVERALL, bound=share * given.bound)
@@ -37,7 +37,7 @@ def with_run_budgets(problem: Problem, totals: int, is_safe: bool) -> Problem:
     """
     constraints: list[Constraint] = list(with_overall_bounds(problem, 1.0).constraints)
     discounts = problem.model.discount ** np.arange(problem.horizon)[:, None, None]
-    for k, (limit, bound) in enumerate(zip(constraints_of(problem), problem.bounds, strict=True)):
+    for k, (limit, bound) in enumerate(zip(monitors_of(problem), problem.bounds, strict=True)):
         if not (isinstance(limit, Penalty) and limit.every_history):
             continue
         cost = discounts * (np.max if is_safe else np.min)(limit.table, axis=1, keepdims=True)

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from cpomdp_ilp._util.arrays import Floats
-from cpomdp_ilp.beliefs.dynamics import Dynamics
+from cpomdp_ilp.compile.layers import Dynamics
+from cpomdp_ilp.core.settings import Settings
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.team import Team
+from cpomdp_ilp.results.result import Limit, Result, plans_of, uninterrupted
 from cpomdp_ilp.solving.cache import Cache
-from cpomdp_ilp.solving.result import Limit, Result, plans_of, uninterrupted
 from cpomdp_ilp.solving.run import Run
-from cpomdp_ilp.solving.settings import Settings
 
 Route = Callable[[Run], None]
 

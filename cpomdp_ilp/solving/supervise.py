@@ -5,20 +5,20 @@ from collections.abc import Callable
 
 from cpomdp_ilp._util.interrupts import Interrupts
 from cpomdp_ilp._util.limits import Limits, OutOfTime
+from cpomdp_ilp.core.settings import Settings
 from cpomdp_ilp.errors import CpomdpError, SolverError, TooLargeError
 from cpomdp_ilp.mip import registry, worker
 from cpomdp_ilp.model.constraints import ChanceConstraint, RunBudget
-from cpomdp_ilp.model.internals import constraints_of
+from cpomdp_ilp.model.internals import monitors_of
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.resolved import Risk
 from cpomdp_ilp.model.team import Team, members_of
+from cpomdp_ilp.results.progress import listening
+from cpomdp_ilp.results.result import Limit, Result
 from cpomdp_ilp.solving import parameters
 from cpomdp_ilp.solving.cache import Cache
 from cpomdp_ilp.solving.check import conclude
-from cpomdp_ilp.solving.progress import listening
-from cpomdp_ilp.solving.result import Limit, Result
 from cpomdp_ilp.solving.run import Run
-from cpomdp_ilp.solving.settings import Settings
 
 _NO_MEMORY = "the machine ran out of memory; lower memory_limit, or the horizon"
 
@@ -65,7 +65,7 @@ def _note_surprises(run: Run) -> None:
     if problem.model.labels and run.incumbent.largest_reward == 0:
         run.note("every reward is 0; choose an objective (--reach, --maximize or --minimize)")
     for name, given, limit in zip(
-        problem.constraint_names, problem.constraints, constraints_of(problem), strict=True
+        problem.constraint_names, problem.constraints, monitors_of(problem), strict=True
     ):
         if isinstance(given, RunBudget) and given.resolution:
             run.note(f"{name} counts each cost as rounded up to a multiple of {given.resolution:g}")

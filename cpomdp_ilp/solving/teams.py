@@ -11,24 +11,25 @@ from typing import Any
 
 import numpy as np
 
-from cpomdp_ilp.beliefs.rewards_bound import rewards_bound
-from cpomdp_ilp.beliefs.totals import dynamics_of
+from cpomdp_ilp.compile.bounds import rewards_bound
+from cpomdp_ilp.compile.memory_product import dynamics_of
+from cpomdp_ilp.core.incumbent import Incumbent
 from cpomdp_ilp.errors import TooLargeError
-from cpomdp_ilp.model.internals import constraints_of, graph_of
+from cpomdp_ilp.model.internals import monitors_of
 from cpomdp_ilp.model.resolved import Penalty
 from cpomdp_ilp.model.team import members_of
+from cpomdp_ilp.policy.policy import graph_of
+from cpomdp_ilp.relaxation.columns import Columns, Weighted
 from cpomdp_ilp.relaxation.lagrangian import relax
+from cpomdp_ilp.results.result import Limit
 from cpomdp_ilp.search.tree_search import TreeSearch
 from cpomdp_ilp.solving import parameters
 from cpomdp_ilp.solving.built_route import solve_tree
 from cpomdp_ilp.solving.column_generation import STAGE, price_members
-from cpomdp_ilp.solving.columns import Columns, Weighted
-from cpomdp_ilp.solving.result import Limit
 from cpomdp_ilp.solving.run import Run
 from cpomdp_ilp.solving.subsolves import Route, Subsolver
 from cpomdp_ilp.tree.expand import expand
 from cpomdp_ilp.tree.forest import forest
-from cpomdp_ilp.tree.incumbent import Incumbent
 from cpomdp_ilp.tree.pruned_tree import PrunedTree
 from cpomdp_ilp.tree.size import estimate_size
 from cpomdp_ilp.tree.task import Task
@@ -147,7 +148,7 @@ def _top_up(run: Run, columns: Columns, solve: Subsolver, turn: int) -> None:
     group = (int(np.argmax([*map(len, columns.plans)])) + turn) % len(columns.groups)
     problem, members = columns.problems[group], columns.groups[group]
     member = members[turn * (len(members) - 1) // max(parameters.TOP_UPS - 1, 1)]
-    most = [math.inf if isinstance(limit, Penalty) else 1.0 for limit in constraints_of(problem)]
+    most = [math.inf if isinstance(limit, Penalty) else 1.0 for limit in monitors_of(problem)]
     with suppress(TooLargeError):
         bounds = np.minimum(usages[member] + left, most).tolist()
         share = abs(run.incumbent.value) / (abs(chosen[member][0][1].value) or math.inf)

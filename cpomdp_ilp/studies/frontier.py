@@ -11,17 +11,17 @@ import numpy as np
 
 from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.files import PathLike
+from cpomdp_ilp.core.settings import Settings
 from cpomdp_ilp.errors import CpomdpError
 from cpomdp_ilp.formats.policy_json import from_document, to_document
+from cpomdp_ilp.inputs.names import Names
 from cpomdp_ilp.model.fingerprint import problem_digest, problem_identity
-from cpomdp_ilp.model.mixture import Plan
-from cpomdp_ilp.model.names import Names
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.revisions import Kept
 from cpomdp_ilp.model.team import Team, members_of
-from cpomdp_ilp.solving.bound_sweep import BoundSweep
-from cpomdp_ilp.solving.result import brief_of, plan_of
-from cpomdp_ilp.solving.settings import Settings
+from cpomdp_ilp.policy.mixture import Plan
+from cpomdp_ilp.results.result import brief_of, plan_of
+from cpomdp_ilp.studies.bound_sweep import BoundSweep
 from cpomdp_ilp.studies.jobs import run_jobs
 from cpomdp_ilp.studies.journal import Journal, Record, has_fields
 from cpomdp_ilp.studies.table import Table

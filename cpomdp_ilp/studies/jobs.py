@@ -6,7 +6,7 @@ from contextlib import closing
 from typing import Any, Protocol
 
 from cpomdp_ilp._util.executors import outcomes
-from cpomdp_ilp.model.callbacks import check_signature
+from cpomdp_ilp.inputs.callbacks import check_signature
 from cpomdp_ilp.studies.journal import Journal, Record
 
 

@@ -6,9 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, Generic, TypeVar
 
 from cpomdp_ilp._util.files import PathLike, replacing
-from cpomdp_ilp._util.markup import block, tagged
-from cpomdp_ilp._util.spreadsheet import write_csv
-from cpomdp_ilp._util.text import printable
+from cpomdp_ilp._util.text import block, printable, tagged, write_csv
 from cpomdp_ilp.errors import missing_extra
 
 T = TypeVar("T")

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cpomdp_ilp._util.arrays import Ints, distinct, gather, offsets
-from cpomdp_ilp.model.graph import START, PlanGraph
+from cpomdp_ilp.policy.graph import START, PolicyGraph
 from cpomdp_ilp.tree.tree import Histories, Tree
 
 
@@ -35,21 +35,21 @@ def forest(trees: Sequence[Histories], members: Sequence[Sequence[int]], width: 
     return Histories(tree, action, np.concatenate(seen))
 
 
-def member_graphs(joint: PlanGraph, width: int, widths: Sequence[int]) -> list[PlanGraph]:
+def member_graphs(joint: PolicyGraph, width: int, widths: Sequence[int]) -> list[PolicyGraph]:
     """Each member's part of a plan on the forest. `widths` counts their observations."""
     source, seen = np.divmod(joint.key, joint.width)
     starts = offsets(np.bincount(source, minlength=len(joint.action)))
     ends = np.searchsorted(seen[: starts[1]], width * np.arange(len(widths) + 1))
-    graphs: dict[bytes, PlanGraph] = {}
+    graphs: dict[bytes, PolicyGraph] = {}
 
-    def part(roots: Ints, own_width: int) -> PlanGraph:
+    def part(roots: Ints, own_width: int) -> PolicyGraph:
         levels, edges = [distinct(joint.target[roots])], [roots]
         while len(levels[-1]):
             edges.append(gather(starts, levels[-1])[1])
             levels.append(distinct(joint.target[edges[-1]]))
         nodes, kept = distinct(np.zeros(1, np.int64), *levels), distinct(*edges)
         ends = (np.searchsorted(nodes, end[kept]) for end in (source, joint.target))
-        return PlanGraph.of(
+        return PolicyGraph.of(
             joint.action[nodes], next(ends), seen[kept] % width, next(ends), own_width
         )
 

@@ -5,11 +5,11 @@ from itertools import islice
 
 from cpomdp_ilp._util import checks
 from cpomdp_ilp.errors import CpomdpError
-from cpomdp_ilp.model.graph import UNSEEN
+from cpomdp_ilp.inputs.names import in_order
 from cpomdp_ilp.model.internals import tables_of
-from cpomdp_ilp.model.names import in_order
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import MAX_HORIZON
+from cpomdp_ilp.policy.graph import UNSEEN
 from cpomdp_ilp.tree.tree import Histories
 
 

@@ -8,8 +8,7 @@ import numpy as np
 from cpomdp_ilp._util.arrays import Floats2, Ints, gather, offsets
 from cpomdp_ilp._util.jit import kernel
 from cpomdp_ilp._util.limits import Limits
-from cpomdp_ilp.beliefs.dynamics import Dynamics, Rows
-from cpomdp_ilp.beliefs.update import (
+from cpomdp_ilp.compile.belief_update import (
     Scratch,
     empty_beliefs,
     expected_payoff,
@@ -17,7 +16,8 @@ from cpomdp_ilp.beliefs.update import (
     scratch_for,
     successors,
 )
-from cpomdp_ilp.model.graph import STOP
+from cpomdp_ilp.compile.layers import Dynamics, Rows
+from cpomdp_ilp.policy.graph import STOP
 
 _CHUNK = 1 << 17
 

@@ -4,10 +4,10 @@ import numpy as np
 
 from cpomdp_ilp._util.arrays import Ints, offsets
 from cpomdp_ilp._util.jit import helper, kernel
-from cpomdp_ilp.model.graph import PlanGraph
+from cpomdp_ilp.policy.graph import PolicyGraph
 
 
-def without_duplicates(graph: PlanGraph) -> PlanGraph:
+def without_duplicates(graph: PolicyGraph) -> PolicyGraph:
     """The smallest graph of the same plan. Apart from node 0, children must precede parents.
 
     In the result they follow them.
@@ -23,7 +23,9 @@ def without_duplicates(graph: PlanGraph) -> PlanGraph:
     number[kept] = np.arange(len(kept))
     edges = leads[source]
     target = number[leader[graph.target[edges]]]
-    return PlanGraph.of(graph.action[kept], number[source[edges]], seen[edges], target, graph.width)
+    return PolicyGraph.of(
+        graph.action[kept], number[source[edges]], seen[edges], target, graph.width
+    )
 
 
 @kernel

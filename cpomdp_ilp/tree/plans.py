@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cpomdp_ilp._util.arrays import Floats, Ints, distinct, find, gather, offsets
-from cpomdp_ilp.model.graph import STOP, PlanGraph
+from cpomdp_ilp.policy.graph import STOP, PolicyGraph
 from cpomdp_ilp.tree.minimal_graph import without_duplicates
 from cpomdp_ilp.tree.tree import Histories
 
@@ -21,7 +21,7 @@ class _Level(NamedTuple):
     landing: Ints  # where, in the next level, the histories that follow each edge begin
 
 
-def to_graph(histories: Histories, counts: Floats, width: int) -> PlanGraph:
+def to_graph(histories: Histories, counts: Floats, width: int) -> PolicyGraph:
     """The plan that takes each option `counts` times, without unfolding it.
 
     Equal histories are handed their options in runs. A run is cut only where its histories
@@ -60,7 +60,7 @@ def to_graph(histories: Histories, counts: Floats, width: int) -> PlanGraph:
         num_nodes += len(leaders)
     source, seen, target = map(np.concatenate, zip(*edges, strict=True))
     action = np.concatenate([actions[-1], *actions[:-1]])
-    return without_duplicates(PlanGraph.of(action, source, seen, target, width))
+    return without_duplicates(PolicyGraph.of(action, source, seen, target, width))
 
 
 def _same_futures(action: Ints, piece: Ints, edge_code: Ints) -> tuple[Ints, Ints]:
@@ -99,7 +99,7 @@ def _levels(histories: Histories, counts: Floats) -> list[_Level]:
     return levels
 
 
-def to_counts(histories: Histories, graph: PlanGraph) -> Floats | None:
+def to_counts(histories: Histories, graph: PolicyGraph) -> Floats | None:
     """How often the plan takes each option, or None if the tree lacks one that it needs."""
     tree = histories.tree
     counts = np.zeros(tree.num_options)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cpomdp_ilp._util.arrays import Bools, Floats
-from cpomdp_ilp.model.graph import STOP, PlanGraph
+from cpomdp_ilp.policy.graph import STOP, PolicyGraph
 from cpomdp_ilp.tree.history_rows import HistoryRows
 from cpomdp_ilp.tree.plans import to_counts
 from cpomdp_ilp.tree.restrict import Mapping, restrict
@@ -49,7 +49,7 @@ class PrunedTree:
         """The best plan so far on this tree. It is no plan of it if it has been cut off."""
         candidates = self.task.incumbent.candidates
         plan = candidates[-1].build() if candidates else None
-        counts = to_counts(self.histories, plan) if isinstance(plan, PlanGraph) else None
+        counts = to_counts(self.histories, plan) if isinstance(plan, PolicyGraph) else None
         return None if counts is None else self._here(counts)
 
     def _here(self, values: np.ndarray) -> np.ndarray:

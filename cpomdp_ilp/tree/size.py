@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cpomdp_ilp._util.limits import Limits
-from cpomdp_ilp.beliefs.dynamics import Dynamics
-from cpomdp_ilp.beliefs.update import successor_cost
+from cpomdp_ilp.compile.belief_update import successor_cost
+from cpomdp_ilp.compile.layers import Dynamics
 from cpomdp_ilp.tree.levels import children_of, options_at, take
 from cpomdp_ilp.tree.merge import equal_beliefs
 
@@ -76,7 +76,7 @@ def estimate_size(dynamics: Dynamics, limits: Limits, sample: int = _SAMPLE) -> 
 def most_histories(dynamics: Dynamics) -> tuple[float, float]:
     """Upper bounds, found at once, on a plan's last histories and the last step's variables."""
     horizon, (S, A) = len(dynamics.reached), dynamics.allowed.shape
-    sightings = np.diff(dynamics.sights.start).reshape(S, A).sum(axis=0).max()
+    sightings = np.diff(dynamics.observation_probs.start).reshape(S, A).sum(axis=0).max()
     spread = np.log(min(dynamics.num_observations, sightings))
     width = np.log(len(dynamics.root_seen)) + (horizon - 1) * spread
     logs = np.minimum([width, width + horizon * np.log(A)], np.log(_HUGE))

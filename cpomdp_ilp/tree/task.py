@@ -6,7 +6,7 @@ from typing import Any
 
 from cpomdp_ilp._util.arrays import Floats
 from cpomdp_ilp._util.limits import Limits
-from cpomdp_ilp.tree.incumbent import Incumbent
+from cpomdp_ilp.core.incumbent import Incumbent
 from cpomdp_ilp.tree.plans import to_graph
 from cpomdp_ilp.tree.restrict import Mapping
 from cpomdp_ilp.tree.tree import Histories

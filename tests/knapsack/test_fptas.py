@@ -3,11 +3,11 @@ import pytest
 
 import cpomdp_ilp as ci
 from cpomdp_ilp._util.limits import Limits
+from cpomdp_ilp.core.settings import Settings
 from cpomdp_ilp.knapsack.fptas import approximate
-from cpomdp_ilp.relaxation.presolve import bound_and_fill
+from cpomdp_ilp.relaxation.presolve import bound_and_round
 from cpomdp_ilp.solving.build import whole_tree
 from cpomdp_ilp.solving.run import Run
-from cpomdp_ilp.solving.settings import Settings
 from tests.support.cases import cases, crossing, to_problem
 from tests.support.judge import faults, small_oracle
 
@@ -27,7 +27,7 @@ def test_the_dynamic_programme_keeps_the_guarantee_without_the_fills_plan(epsilo
     for case in SINGLE:
         if case["optimum"] is not None and np.min(case["reward"]) >= 0:
             run = Run(to_problem(case), Settings(), Limits())
-            pruned, relaxation = bound_and_fill(whole_tree(run, merge=False))
+            pruned, relaxation = bound_and_round(whole_tree(run, merge=False))
             found = approximate(
                 pruned.tree, run.capacity, epsilon, -np.inf, relaxation.bound, run.limits
             )

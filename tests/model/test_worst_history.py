@@ -6,9 +6,9 @@ import pytest
 
 import cpomdp_ilp as ci
 from cpomdp_ilp._util.limits import Limits
-from cpomdp_ilp.model import evaluate as evaluating
-from cpomdp_ilp.model.evaluate import worst_likely_history
-from cpomdp_ilp.model.worst_history import GLANCE, worst_history
+from cpomdp_ilp.policy.evaluate import evaluate as evaluating
+from cpomdp_ilp.policy.evaluate import worst_likely_history
+from cpomdp_ilp.policy.worst_history import GLANCE, worst_history
 from tests.support.cases import ROOT, crossing
 
 

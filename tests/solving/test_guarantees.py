@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 import cpomdp_ilp as ci
-from cpomdp_ilp.model.cut_short import cut_short
-from cpomdp_ilp.model.internals import graph_of
+from cpomdp_ilp._util.limits import Limits
+from cpomdp_ilp.heuristics.truncation import truncated
+from cpomdp_ilp.policy.policy import graph_of
 from tests.guarantee_campaign import FORCED, faults, guarantee_case, run_case
 from tests.support.cases import MIP_BACKENDS, PLAIN, ROOT, cases, crossing, to_problem
 from tests.support.guarantee_oracle import TeamOracle
@@ -119,11 +120,11 @@ def test_a_plan_that_is_cut_short_stops_just_where_it_would_break_the_bound(seed
     plan = ci.solve(free).policy
     bound = 0.9 * ci.evaluate(free, plan).worst[0].usage
     problem = for_every_history(free).with_bounds([bound])
-    cut = ci.Policy(problem, cut_short(problem, graph_of(plan), 0, lambda: None))
+    cut = ci.Policy(problem, truncated(problem, graph_of(plan), 0, Limits()))
     assert ci.evaluate(problem, cut).fits and not ci.evaluate(problem, plan).fits
     for history in product(base.model.observations, repeat=3):
         assert cut.action(history) in (None, plan.action(history))
-    whole = ci.Policy(free, cut_short(free, graph_of(plan), 0, lambda: None))
+    whole = ci.Policy(free, truncated(free, graph_of(plan), 0, Limits()))
     assert ci.evaluate(free, whole).value == pytest.approx(ci.evaluate(free, plan).value)
 
 

@@ -4,7 +4,7 @@ from contextlib import nullcontext
 import pytest
 
 import cpomdp_ilp as ci
-from cpomdp_ilp.solving import bound_sweep, build
+from cpomdp_ilp.studies import bound_sweep, build
 from tests.support.cases import cases, crossing, to_problem
 from tests.support.judge import lazily
 from tests.support.models import largest_reward

@@ -45,7 +45,7 @@ def gist(answer):
     if isinstance(answer, ci.ChanceConstraint | ci.PenaltyConstraint | ci.RunBudget):
         return gist(pump_problem(constraints=[answer]))
     if isinstance(answer, ci.Problem):
-        parts = answer.model, answer.horizon, answer.full_horizon, answer.bounds, answer._resolved
+        parts = answer.model, answer.horizon, answer.full_horizon, answer.bounds, answer._monitors
         return gist([*parts, answer.constraint_names, answer.step_reward, answer.terminal_reward])
     if isinstance(answer, ci.Team):
         return gist([answer.problems, answer.bounds])

@@ -11,7 +11,7 @@ from cpomdp_ilp.formats.cells import ANY, Cells
 from cpomdp_ilp.formats.limits import LIMITS, check_size
 from cpomdp_ilp.formats.pomdp.tokens import END, Tokens
 from cpomdp_ilp.formats.text import as_number
-from cpomdp_ilp.model.names import Names
+from cpomdp_ilp.inputs.names import Names
 
 HEADERS = ("discount", "values", "states", "actions", "observations", "start")
 _AXES = {

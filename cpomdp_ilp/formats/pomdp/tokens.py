@@ -8,7 +8,7 @@ import numpy as np
 
 from cpomdp_ilp._util.arrays import Floats
 from cpomdp_ilp.formats.text import LineError, as_number
-from cpomdp_ilp.model.tables import LARGEST_NUMBER
+from cpomdp_ilp.inputs.tables import LARGEST_NUMBER
 
 END = ""
 _COMMENT = re.compile(r"#.*")

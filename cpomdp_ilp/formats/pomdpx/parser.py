@@ -13,8 +13,8 @@ from cpomdp_ilp.formats.cells import ANY, Cells
 from cpomdp_ilp.formats.limits import check_size
 from cpomdp_ilp.formats.pomdpx.xml import Element
 from cpomdp_ilp.formats.text import as_number
-from cpomdp_ilp.model.names import Names
-from cpomdp_ilp.model.tables import LARGEST_NUMBER
+from cpomdp_ilp.inputs.names import Names
+from cpomdp_ilp.inputs.tables import LARGEST_NUMBER
 
 _SECTIONS = ("InitialStateBelief", "StateTransitionFunction", "ObsFunction", "RewardFunction")
 _COUNTED_AS = {"StateVar": "states", "ObsVar": "observations", "ActionVar": "actions"}

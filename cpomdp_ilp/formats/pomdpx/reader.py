@@ -52,14 +52,14 @@ def parse_pomdpx(text: str, source: str, *, normalise: bool = False) -> POMDP:
         rewards.append(sum((mean for mean, _ in terms), np.zeros(size)))
         varied.append(sum((differs for _, differs in terms), np.zeros(size)) > 0)
 
-    names, first_sight = _labels(file, sensed), None
+    names, initial_observation = _labels(file, sensed), None
     known = _flat(file, seen, after, size)
     if len(distinct(known[belief > 0])) > 1:
         openings = _labels(file, seen)
         if file.observations:  # No sensor has reported yet, so these are observations of their own.
             openings = [f"{label}/(start)" for label in openings]
             names += openings
-        first_sight = [openings[value] for value in known.tolist()]
+        initial_observation = [openings[value] for value in known.tolist()]
     stems = [variable.stem for variable in file.states]
     keys = stems if len(set(stems)) == len(stems) else file.before
     model = POMDP(
@@ -71,7 +71,7 @@ def parse_pomdpx(text: str, source: str, *, normalise: bool = False) -> POMDP:
         states=_labels(file, file.before),
         actions=_labels(file, file.actions),
         observations=names,
-        initial_observation=first_sight,
+        initial_observation=initial_observation,
         variables={key: _labels(file, [name]) for key, name in zip(keys, file.before, strict=True)},
         normalise=normalise,
     )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from cpomdp_ilp.errors import unknown
 from cpomdp_ilp.formats.prism.syntax import Command
-from cpomdp_ilp.model.expressions.syntax import Expression, ExpressionError
+from cpomdp_ilp.inputs.expressions.syntax import Expression, ExpressionError
 
 #: Modules that move together, each with the label of the command that it takes.
 Parts = tuple[tuple[str, str], ...]

@@ -19,8 +19,8 @@ from cpomdp_ilp.formats.prism.syntax import (
     Update,
     Variable,
 )
-from cpomdp_ilp.model.expressions.evaluation import checked, evaluate, of_type, rounded_once
-from cpomdp_ilp.model.expressions.syntax import (
+from cpomdp_ilp.inputs.expressions.evaluation import checked, evaluate, of_type, rounded_once
+from cpomdp_ilp.inputs.expressions.syntax import (
     BOOL,
     DOUBLE,
     INT,

@@ -17,9 +17,9 @@ from cpomdp_ilp.formats.prism.explicit import Explicit
 from cpomdp_ilp.formats.prism.program import Program
 from cpomdp_ilp.formats.prism.storm import reachable_states
 from cpomdp_ilp.formats.prism.transitions import Choices, Valuations, choices_of, refuse_where
-from cpomdp_ilp.model.expressions.states import StateNames, Vocabulary
-from cpomdp_ilp.model.expressions.syntax import BOOL, INT, ExpressionError
-from cpomdp_ilp.model.names import Renamed
+from cpomdp_ilp.inputs.expressions.states import StateNames, Vocabulary
+from cpomdp_ilp.inputs.expressions.syntax import BOOL, INT, ExpressionError
+from cpomdp_ilp.inputs.names import Renamed
 
 
 def explicit_model(program: Program) -> Explicit:

@@ -19,7 +19,7 @@ from cpomdp_ilp.errors import CpomdpError, CpomdpWarning
 from cpomdp_ilp.formats.limits import check_size
 from cpomdp_ilp.formats.prism.program import Domain, Program, variables_in
 from cpomdp_ilp.formats.prism.syntax import Command
-from cpomdp_ilp.model.expressions.syntax import BOOL, INT, Expression, literal
+from cpomdp_ilp.inputs.expressions.syntax import BOOL, INT, Expression, literal
 
 _FORMS = {
     "negate": "(0-{0})",

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 from cpomdp_ilp.errors import CpomdpError
-from cpomdp_ilp.model.expressions.syntax import (
+from cpomdp_ilp.inputs.expressions.syntax import (
     BOOL,
     DOUBLE,
     INT,

@@ -12,8 +12,8 @@ from cpomdp_ilp.formats.limits import check_size
 from cpomdp_ilp.formats.prism.program import Program
 from cpomdp_ilp.formats.prism.syntax import Command
 from cpomdp_ilp.formats.rows import ACCEPTED
-from cpomdp_ilp.model.expressions.evaluation import evaluate
-from cpomdp_ilp.model.expressions.syntax import Expression, ExpressionError
+from cpomdp_ilp.inputs.expressions.evaluation import evaluate
+from cpomdp_ilp.inputs.expressions.syntax import Expression, ExpressionError
 
 _ENTRIES = "non-zero entries in one table"
 

@@ -78,7 +78,9 @@ class Enumeration:
         self.quick_horizon = 0
         self._states = _Catalogue("states", [*ground.following.values(), *ground.remembered])
         self._now = {name: at for at, name in enumerate(ground.following)}
-        self._moves: list[tuple[Ints, Ints, Ints, Ints, Any]] = []  # state, action, count, s', p
+        self._transitions: list[
+            tuple[Ints, Ints, Ints, Ints, Any]
+        ] = []  # state, action, count, s', p
         self._rewards: list[Any] = []
         self._stride, self._entries = _FIRST_ROWS, 0
 
@@ -110,12 +112,14 @@ class Enumeration:
     def model(self, discount: float, labels: Mapping[str, Term]) -> POMDP:
         self._explore()
         S, everyone = len(self._states), np.arange(len(self._states))
-        if not self._moves:
+        if not self._transitions:
             cause = "allows no action; check the preconditions and max-nondef-actions"
             if self._ends(everyone)[0]:
                 cause = "meets a termination or breaks a state invariant; check init-state"
             raise CpomdpError(f"the initial state {cause}")
-        state, action, count, landed, chance = map(np.concatenate, zip(*self._moves, strict=True))
+        state, action, count, landed, chance = map(
+            np.concatenate, zip(*self._transitions, strict=True)
+        )
         used = np.array(sorted(self._used, key=self._actions.keys.__getitem__))
         action = np.argsort(used)[np.searchsorted(np.sort(used), action)]
         ends = self._ends(everyone)
@@ -134,7 +138,7 @@ class Enumeration:
         states = self._names(self._states, fluents, len(self._now), vocabulary)
         sights, observations = sparse.eye_array(S, format="csr"), states
         if self._ground.observed:
-            sights, observations = self._sights(used, moves)
+            sights, observations = self._observation_probs(used, moves)
         named = {name: self._holds([term], everyone) for name, term in labels.items()}
         actions = [self._action_name(self._actions.changes(a)) for a in used.tolist()]
         for at in np.flatnonzero(~self._holds(self._ground.invariants, everyone))[:1]:
@@ -231,10 +235,10 @@ class Enumeration:
         self._entries += len(branches.chance)
         check_size(_ENTRIES, self._entries)
         counts, landed = np.bincount(branches.origin), self._states.numbers(branches)
-        self._moves.append((state, action, counts, landed.astype(np.int32), branches.chance))
+        self._transitions.append((state, action, counts, landed.astype(np.int32), branches.chance))
         self._stride = max(1, min(8 * self._stride, _BRANCHES * len(state) // len(landed)))
 
-    def _sights(self, used: Ints, moves: list[Any]) -> tuple[Any, list[Fluents]]:
+    def _observation_probs(self, used: Ints, moves: list[Any]) -> tuple[Any, list[Fluents]]:
         """Rows that no action leads to are never used, and show the first observation."""
         observed, S = self._ground.observed, len(self._states)
         seen = _Catalogue("observations", observed)

@@ -152,7 +152,7 @@ def test_a_problem_file_takes_expressions(write):
     text = f"version = 2\nmodel = '{PUMP}'\ninstance = '{TWO}'\n"
     text += "[constraints.loss]\nrisky = ['burst(old)', 'burst(@new)']\nbound = 0.2\n"
     problem = ci.read_problem(write("p.toml", text))
-    assert (problem.horizon, problem.full_horizon, problem._resolved[0].risky.sum()) == (
+    assert (problem.horizon, problem.full_horizon, problem._monitors[0].risky.sum()) == (
         6,
         True,
         12,

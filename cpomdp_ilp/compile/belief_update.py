@@ -1,0 +1,127 @@
+"""One step of Section 3.1 on sparse, unnormalised beliefs.
+
+A belief's mass is its history's probability ρ(q), so u_q = Σ b(s) U(s, a) is Equation 3.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cpomdp_ilp._util.arrays import Floats, Ints
+from cpomdp_ilp._util.jit import helper
+from cpomdp_ilp.compile.layers import Dynamics, Rows
+
+
+class Scratch(NamedTuple):
+    """Work space for `successors`, which leaves `prior` and `cursor` at zero."""
+
+    prior: Floats
+    touched: Ints
+    cursor: Ints
+
+
+def scratch_for(dynamics: Dynamics) -> Scratch:
+    num_states = len(dynamics.allowed)
+    return Scratch(
+        np.zeros(num_states),
+        np.zeros(num_states + 1, np.int64),
+        np.zeros(dynamics.num_observations, np.int64),
+    )
+
+
+def empty_beliefs(num_beliefs: int, num_entries: int) -> Rows:
+    start = np.empty(num_beliefs + 1, np.int64)
+    start[0] = 0
+    return Rows(start, np.empty(num_entries, np.int64), np.empty(num_entries))
+
+
+@helper
+def is_allowed(dynamics: Dynamics, beliefs: Rows, node: int, action: int) -> bool:
+    for entry in range(beliefs.start[node], beliefs.start[node + 1]):
+        if not dynamics.allowed[beliefs.column[entry], action]:
+            return False
+    return True
+
+
+@helper
+def expected_payoff(
+    dynamics: Dynamics, beliefs: Rows, node: int, step: int, action: int, column: int
+) -> float:
+    total = 0.0
+    for entry in range(beliefs.start[node], beliefs.start[node + 1]):
+        total += beliefs.value[entry] * dynamics.payoff[step, beliefs.column[entry], action, column]
+    return total
+
+
+@helper
+def fan_out(dynamics: Dynamics) -> int:
+    """How many states an action leads to, on average."""
+    return len(dynamics.transitions.column) // len(dynamics.transitions.start)
+
+
+def successor_cost(dynamics: Dynamics) -> int:
+    """The most that `successors` takes, in belief entries or their equivalent in time."""
+    width = min(dynamics.num_observations, dynamics.max_entries)
+    return dynamics.max_entries + len(dynamics.allowed) * fan_out(dynamics) // 4 + width**2 // 64
+
+
+@helper
+def predict(dynamics: Dynamics, beliefs: Rows, node: int, action: int, scratch: Scratch) -> int:
+    """Add the mass after `action` to `prior`, list its states in `touched`, and count them."""
+    transitions, prior, touched, count = dynamics.transitions, scratch.prior, scratch.touched, 0
+    for entry in range(beliefs.start[node], beliefs.start[node + 1]):
+        row = beliefs.column[entry] * dynamics.allowed.shape[1] + action
+        for move in range(transitions.start[row], transitions.start[row + 1]):
+            state, mass = transitions.column[move], beliefs.value[entry] * transitions.value[move]
+            touched[count] = state
+            count += (prior[state] == 0) & (mass > 0)
+            prior[state] += mass
+    return count
+
+
+@helper
+def successors(
+    dynamics: Dynamics,
+    beliefs: Rows,
+    node: int,
+    action: int,
+    scratch: Scratch,
+    out: Rows,
+    seen: Ints,
+    first: int,
+) -> int:
+    """Write the beliefs that can follow `action` to `out`, from row `first`; return the end."""
+    observation_probs, num_actions = dynamics.observation_probs, dynamics.allowed.shape[1]
+    prior, touched, cursor = scratch
+    num_touched = predict(dynamics, beliefs, node, action, scratch)
+
+    last = first
+    for state in touched[:num_touched]:
+        row = state * num_actions + action
+        for sight in range(observation_probs.start[row], observation_probs.start[row + 1]):
+            observation = observation_probs.column[sight]
+            if prior[state] * observation_probs.value[sight] > 0:
+                if cursor[observation] == 0:
+                    at = last
+                    while at > first and seen[at - 1] > observation:
+                        seen[at] = seen[at - 1]
+                        at -= 1
+                    seen[at] = observation
+                    last += 1
+                cursor[observation] += 1
+    for child in range(first, last):
+        out.start[child + 1] = out.start[child] + cursor[seen[child]]
+        cursor[seen[child]] = out.start[child]
+
+    for state in touched[:num_touched]:
+        row = state * num_actions + action
+        for sight in range(observation_probs.start[row], observation_probs.start[row + 1]):
+            mass = prior[state] * observation_probs.value[sight]
+            if mass > 0:
+                at = cursor[observation_probs.column[sight]]
+                out.column[at], out.value[at] = state, mass
+                cursor[observation_probs.column[sight]] = at + 1
+        prior[state] = 0.0
+    for child in range(first, last):
+        cursor[seen[child]] = 0
+    return last

@@ -1,0 +1,102 @@
+"""Dual bounds that need no tree: the best reward of each step, and the fast informed bound.
+
+For weights w, the vector α[t, s, a] of the latter bounds the weighted payoff of taking a at step t
+and acting at best afterwards. It lets the planner see the *previous* state as well as the
+observation, which can only help, so Σ b(s) α[t, s, a] is never too low.
+"""
+
+import numpy as np
+
+from cpomdp_ilp._util.arrays import Floats, Floats2, Floats3, Ints
+from cpomdp_ilp._util.jit import kernel
+from cpomdp_ilp._util.limits import Limits
+from cpomdp_ilp.compile.layers import Dynamics
+from cpomdp_ilp.model.internals import rewards_of
+from cpomdp_ilp.model.problem import Problem
+
+_WORK_PER_CALL = 5e7
+
+
+def rewards_bound(problem: Problem) -> float:
+    """The best reward of each step, summed. Costs count as negative rewards."""
+    sign = -1.0 if problem.model.minimize else 1.0
+    final = np.zeros(1) if problem.terminal_reward is None else problem.terminal_reward
+    steps = np.broadcast_to((sign * rewards_of(problem)).max(axis=(1, 2)), problem.horizon)
+    best = np.maximum(np.append(steps, (sign * final).max()), 0)
+    # A row of probabilities may sum to 1 + 1e-13, twice in each step, so the margin follows them.
+    margin = 1e-12 + 2e-13 * problem.horizon
+    return float(best @ problem.model.discount ** np.arange(len(best))) * (1 + margin)
+
+
+def informed_bounds(dynamics: Dynamics, gain: Floats3, limits: Limits) -> Floats3:
+    """α for the payoffs `gain[t, s, a]`, which are -inf where an action is barred."""
+    alpha = gain.copy()
+    horizon, num_states, num_actions = gain.shape
+    sums = np.zeros((dynamics.num_observations, num_actions))
+    marks, listed = np.full((2, dynamics.num_observations), -1)
+    per_state = (
+        len(dynamics.transitions.column) * len(dynamics.observation_probs.column) / num_states**2
+    )
+    stride = int(_WORK_PER_CALL / (per_state + 1)) + 1
+    step, state = horizon - 2, 0
+    while step >= 0:
+        limits.check_time()
+        step, state = _back_up(dynamics, alpha, step, state, stride, sums, marks, listed)
+    return alpha
+
+
+@kernel
+def _back_up(
+    dynamics: Dynamics,
+    alpha: Floats3,
+    step: int,
+    state: int,
+    budget: int,
+    sums: Floats2,
+    marks: Ints,
+    listed: Ints,
+) -> tuple[int, int]:
+    """Add the future to `budget` states' α, from (`step`, `state`). Returns where it got to."""
+    transitions, observation_probs = dynamics.transitions, dynamics.observation_probs
+    num_actions = alpha.shape[2]
+    while step >= 0 and budget > 0:
+        for action in range(num_actions):
+            row = state * num_actions + action
+            count = 0
+            for move in range(transitions.start[row], transitions.start[row + 1]):
+                landed = transitions.column[move]
+                view = landed * num_actions + action
+                for sight in range(
+                    observation_probs.start[view], observation_probs.start[view + 1]
+                ):
+                    seen, chance = (
+                        observation_probs.column[sight],
+                        transitions.value[move] * observation_probs.value[sight],
+                    )
+                    if marks[seen] < 0:
+                        marks[seen], listed[count] = 0, seen
+                        count += 1
+                    if chance > 0:
+                        for then in range(num_actions):
+                            sums[seen, then] += chance * alpha[step + 1, landed, then]
+            for seen in listed[:count]:
+                best = 0.0 if dynamics.may_stop else -np.inf
+                for then in range(num_actions):
+                    best = max(best, sums[seen, then])
+                    sums[seen, then] = 0.0
+                marks[seen] = -1
+                alpha[step, state, action] += best
+        state += 1
+        budget -= 1
+        if state == dynamics.reached[step]:
+            step, state = step - 1, 0
+    return step, state
+
+
+def weighted_payoff(dynamics: Dynamics, weights: Floats, capacity: Floats) -> Floats3:
+    """The payoffs under `weights`, and -inf for what is unavailable or breaks a zero budget."""
+    gain = np.einsum("tsac,c->tsa", dynamics.payoff, weights)
+    gain[:, ~dynamics.allowed] = -np.inf
+    for k in np.flatnonzero(capacity == 0):
+        gain[dynamics.payoff[..., 1 + k] > 0] = -np.inf
+    return gain

@@ -1,0 +1,126 @@
+"""Breaking the symmetry of an action that only lets time pass.
+
+Such an action changes nothing, earns and costs nothing, and shows nothing that the last action did
+not. Where time itself plays no part, a plan that waits and then acts has a twin that acts and then
+waits. Branching cannot tell the twins apart, and there are exponentially many. So a plan that
+waits is made to wait for good.
+"""
+
+import numpy as np
+
+from cpomdp_ilp._util.arrays import Ints, gather, offsets, owners
+from cpomdp_ilp._util.limits import Limits
+from cpomdp_ilp.compile.layers import Dynamics, Rows
+from cpomdp_ilp.model.hazards import weighted
+from cpomdp_ilp.model.internals import (
+    monitors_of,
+    rewards_of,
+    tables_of,
+)
+from cpomdp_ilp.model.problem import Problem
+from cpomdp_ilp.model.resolved import Risk
+
+# It works on whole arrays, which no limit can cut short, and a model this large is past branching.
+_COPIES, _MOST_BYTES = 10, 5e7
+
+
+def waiting_last(problem: Problem, dynamics: Dynamics, limits: Limits) -> Dynamics:
+    """`dynamics` in which waiting leads to new states, where nothing else is available.
+
+    There is one for each thing that waiting shows. As a first action it may show something new.
+    Then the roots get copies of their states, from which it is an action like any other.
+    """
+    transitions, observation_probs, roots = (
+        dynamics.transitions,
+        dynamics.observation_probs,
+        dynamics.roots,
+    )
+    S, A = dynamics.allowed.shape
+    if not limits.fits(_COPIES * dynamics.num_bytes) or dynamics.num_bytes > _MOST_BYTES:
+        return dynamics
+    for wait in _idle_actions(problem):
+        shown = observation_probs.column[observation_probs.start[wait:-1:A]]
+        view = owners(observation_probs.start)
+        if _is_decided(
+            shown[view // A], view % A * dynamics.num_observations + observation_probs.column
+        ):
+            break
+    else:
+        return dynamics
+    _, showing, rest_of = np.unique(shown, return_index=True, return_inverse=True)
+    num_copies = 0 if _is_decided(shown[roots.column], owners(roots.start)) else dynamics.reached[0]
+    like = np.concatenate([showing, np.arange(num_copies), np.arange(S)])
+    num_rests, shift = len(showing), len(like) - S
+    is_copy = (np.arange(len(like)) >= num_rests) & (np.arange(len(like)) < shift)
+    allowed, payoff = dynamics.allowed[like], dynamics.payoff.take(like, axis=1)
+    allowed[:num_rests], payoff[:, :num_rests] = np.arange(A) == wait, 0.0
+
+    rows = (like[:, None] * A + np.arange(A)).ravel()
+    rests = (np.arange(len(rows)) % A == wait) & ~np.repeat(is_copy, A)
+    source, entry = gather(transitions.start, rows)
+    kept = ~rests[source] & (source >= num_rests * A)
+    source = np.append(source[kept], np.flatnonzero(rests))
+    column = np.append(transitions.column[entry[kept]] + shift, rest_of[like[~is_copy]])
+    chance = np.append(transitions.value[entry[kept]], np.ones(np.count_nonzero(rests)))
+    order = np.argsort(source, kind="stable")
+    seeing, sight = gather(observation_probs.start, rows)
+    return dynamics._replace(
+        transitions=Rows(
+            offsets(np.bincount(source, minlength=len(rows))), column[order], chance[order]
+        ),
+        observation_probs=Rows(
+            offsets(np.bincount(seeing)),
+            observation_probs.column[sight],
+            observation_probs.value[sight],
+        ),
+        payoff=payoff,
+        allowed=allowed,
+        in_belief=dynamics.in_belief[like],
+        reached=dynamics.reached + shift,
+        roots=roots._replace(column=roots.column + (num_rests if num_copies else shift)),
+        max_entries=int(np.bincount(seeing % A).max()),
+        model_state=np.where(
+            np.arange(len(like)) < num_rests,
+            problem.model.num_states + shown[like],
+            dynamics.model_state[like],
+        ),
+    )
+
+
+def _idle_actions(problem: Problem) -> list[int]:
+    """Those that stay put for nothing, with no chance in what they show. None if time matters."""
+    model, S = problem.model, problem.model.num_states
+    tables = [rewards_of(problem)]
+    for limit in monitors_of(problem):
+        if limit.every_history or (isinstance(limit, Risk) and limit.steps < problem.horizon):
+            return []
+        if not isinstance(limit, Risk):
+            tables.append(limit[0].astype(float))
+        elif limit.hazard is not None:
+            chances = weighted(tables_of(model).transition, limit.hazard).sum(axis=1)
+            tables.append(chances.reshape(1, -1, S).transpose(0, 2, 1))
+    if model.discount < 1 or problem.terminal_reward is not None:
+        return []
+    idle = []
+    for action in range(model.num_actions):
+        transitions, observation_probs = (
+            t.indptr[action * S :][: S + 1]
+            for t in (tables_of(model).transition, tables_of(model).observation)
+        )
+        if (
+            transitions[-1] - transitions[0] == observation_probs[-1] - observation_probs[0] == S
+            and (
+                tables_of(model).transition.indices[transitions[0] : transitions[-1]]
+                == np.arange(S)
+            ).all()
+            and tables_of(model).available[:, action].all()
+            and not any(table[..., action].any() for table in tables)
+        ):
+            idle.append(action)
+    return idle if idle and all((table == table[0]).all() for table in tables) else []
+
+
+def _is_decided(values: Ints, keys: Ints) -> bool:
+    """Whether equal keys have equal values."""
+    _, first, kind = np.unique(keys, return_index=True, return_inverse=True)
+    return bool((values == values[first][kind]).all())

@@ -1,0 +1,112 @@
+"""The checked arguments of a solve."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cpomdp_ilp._util import checks
+from cpomdp_ilp._util.executors import checked_executor
+from cpomdp_ilp._util.identity import stable_text
+from cpomdp_ilp._util.limits import DEFAULT_MEMORY_GB
+from cpomdp_ilp.errors import CpomdpError, unknown
+from cpomdp_ilp.ilp.formulations import FORMULATIONS
+from cpomdp_ilp.inputs.callbacks import check_signature
+from cpomdp_ilp.mip import registry
+from cpomdp_ilp.results.result import Progress
+
+
+@dataclass(frozen=True)
+class Settings:
+    """See `solve` for what each means."""
+
+    backend: str = "auto"
+    formulation: str = "tight"
+    gap: float = 1e-4
+    epsilon: float = 0.05
+    time_limit: float | None = None
+    presolve: bool = True
+    warm_start: bool = True
+    threads: int = 1
+    seed: int = 0
+    progress: bool | Callable[[Progress], None] | None = False
+    options: Mapping[str, Any] | None = None
+    memory_limit: float = DEFAULT_MEMORY_GB
+    log: bool = False
+    randomised: bool = False
+    executor: Any = None
+    absolute_gap: float = 0.0
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "Settings":
+        checks.known_names("setting", given, cls.__dataclass_fields__)
+        return cls(**given)
+
+    def __post_init__(self) -> None:
+        checks.instance("backend", self.backend, str)
+        if not isinstance(self.formulation, str) or self.formulation not in FORMULATIONS:
+            raise CpomdpError(unknown("formulation", self.formulation, FORMULATIONS))
+        own = vars(self)  # Each is kept as Python's own type, which every solver and file takes.
+        own["backend"], own["formulation"] = str(self.backend), str(self.formulation)
+        own["gap"] = checks.number("gap", self.gap, 0)
+        own["absolute_gap"] = checks.number("absolute_gap", self.absolute_gap, 0)
+        own["epsilon"] = checks.fraction("epsilon", self.epsilon)
+        is_unlimited = checks.is_infinite(self.time_limit)
+        own["time_limit"] = (
+            None if is_unlimited else checks.number("time_limit", self.time_limit, 0)
+        )
+        own["memory_limit"] = checks.number("memory_limit (in GB)", self.memory_limit, 1e-6)
+        own["threads"] = checks.whole("threads", self.threads, 1, 1024)
+        own["seed"] = checks.whole("seed", self.seed, 0, 2**31 - 2)
+        for name in ("presolve", "warm_start", "log", "randomised"):
+            own[name] = checks.flag(name, own[name])
+        if callable(self.progress):
+            check_signature("progress", self.progress, "moment")
+        elif self.progress is not None:
+            own["progress"] = checks.flag("progress", self.progress)
+        if self.options is not None:
+            checks.instance("options", self.options, Mapping)
+            for name in self.options:
+                checks.instance("the name of an option", name, str)
+            own["options"] = {
+                str(name): value.item() if isinstance(value, np.generic) else value
+                for name, value in self.options.items()
+            }
+        if self.executor is not None:
+            checked_executor(self.executor)
+        if self.randomised and self.backend == "fptas":
+            raise CpomdpError(
+                "the FPTAS rounds one deterministic plan, and has no use for a mixture, which is "
+                "a linear programme's; use backend='auto'"
+            )
+        if self.options and self.backend in registry.BUILT_IN:
+            raise CpomdpError(
+                f"options go to a MIP solver, and {self.backend!r} is none; name one as the backend"
+            )
+
+    def identity(self) -> str:
+        """The settings that can change an answer, for checkpoints. A new one must not alter it."""
+        names = (
+            "backend formulation gap epsilon seconds presolve warm_start threads seed memory_limit"
+        )
+        values = [v if isinstance(v := getattr(self, n), str) else float(v) for n in names.split()]
+        values += ["randomised"] * self.randomised
+        values += ["absolute_gap", self.absolute_gap] * (self.absolute_gap > 0)
+        return stable_text([values, sorted((self.options or {}).items())])
+
+    @property
+    def seconds(self) -> float:
+        return math.inf if self.time_limit is None else self.time_limit
+
+    @property
+    def is_own_search(self) -> bool:
+        return self.solver is None and self.backend != "fptas"
+
+    @property
+    def solver(self) -> str | None:
+        """The MIP backend that was asked for, if any."""
+        if self.backend == "auto" and not self.presolve:
+            return "highs"
+        return None if self.backend in registry.BUILT_IN else self.backend

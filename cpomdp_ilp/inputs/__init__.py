@@ -1,0 +1,1 @@
+"""Coercing users' data: names, labelled tables, selections of states, and functions."""

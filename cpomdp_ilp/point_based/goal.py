@@ -1,0 +1,80 @@
+"""What one solve asks of a value function, and the weights that follow from its budgets."""
+
+from collections import deque
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cpomdp_ilp._util.arrays import Floats, Floats2
+from cpomdp_ilp._util.limits import Limits
+from cpomdp_ilp.core.incumbent import Incumbent
+from cpomdp_ilp.point_based import parameters
+from cpomdp_ilp.point_based.value_function import ValueFunction
+from cpomdp_ilp.policy.graph import PolicyGraph
+from cpomdp_ilp.relaxation.lagrangian import units_of
+
+
+def min_usage_weights(capacity: Floats) -> Floats:
+    """The weights under which only the usages count, if there are any."""
+    return np.append(float(len(capacity) == 0), -1 / units_of(capacity))
+
+
+class ToMix(NamedTuple):
+    """Plans of which some mix is offered."""
+
+    graphs: list[PolicyGraph]
+
+
+@dataclass(frozen=True)
+class Goal:
+    """With `mixes`, the goal is the best randomised plan, and what is offered is `ToMix`."""
+
+    values: ValueFunction
+    capacity: Floats
+    incumbent: Incumbent[Any]
+    limits: Limits
+    mixes: bool = False
+    past_prices: deque[Floats] = field(default_factory=lambda: deque(maxlen=parameters.PAST_PRICES))
+
+    @property
+    def typical_value(self) -> float:
+        """The incumbent's value or, where that says nothing, the dual bound."""
+        value = self.incumbent.value
+        return value if value and value > -np.inf else self.incumbent.bound
+
+    def thrifty(self) -> Floats:
+        return min_usage_weights(self.capacity)
+
+    def with_value(self, weights: Floats) -> Floats:
+        """`weights`, with the value to break ties if they ignore it."""
+        if weights[0] > 0:
+            return weights
+        size = -float(weights[1:] @ units_of(self.capacity)) or 1.0
+        return np.append(
+            parameters.TIE_BREAK * size / (self.incumbent.largest_reward or 1.0), weights[1:]
+        )
+
+    def for_pool(self, weights: Floats) -> Floats:
+        """`weights` in the form that scores the pool."""
+        weights = self.with_value(weights).copy()
+        weights[1:][self.capacity == 0] = -np.inf
+        return weights
+
+    def ladder(self, price: Floats) -> Floats2:
+        """The weights under which the top lists nodes: the price, the guides, and the rest."""
+        K, upper = len(self.capacity), self.values.upper
+        if K == 0:
+            return np.ones((1, 1))
+        multiples = np.repeat([1.0, *parameters.GUIDES, *parameters.RUNGS], K).reshape(-1, K)
+        if K > 1:
+            skews = np.repeat(parameters.SKEWS, min(K, 3))[:, None]
+            drawn = np.exp(skews * self.values.random.normal(size=(len(skews), K)))
+            multiples = np.vstack([multiples, drawn])
+        rungs = [np.append(price[0] if row.any() else 1.0, price[1:] * row) for row in multiples]
+        rungs += [
+            *self.past_prices,
+            self.thrifty(),
+            *([upper.weights] if upper and upper.weights is not None else []),
+        ]
+        return np.array([self.with_value(rung) for rung in rungs])

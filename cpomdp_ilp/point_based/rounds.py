@@ -1,0 +1,155 @@
+"""The method's rounds, as the subproblems of a branch and bound over the top of the tree.
+
+A round is a sweep, a fit, and trials. By themselves, rounds close in on the best randomised plan.
+Where no deterministic plan comes near that, branching takes the bound below it.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from cpomdp_ilp._util.arrays import Floats
+from cpomdp_ilp.core.branch_and_bound import Outcome
+from cpomdp_ilp.point_based import parameters
+from cpomdp_ilp.point_based.bans import Bans, split
+from cpomdp_ilp.point_based.fitting import Fit, most_histories
+from cpomdp_ilp.point_based.goal import Goal
+from cpomdp_ilp.point_based.tightening import tighten
+from cpomdp_ilp.point_based.work_balance import WorkBalance
+
+#: How many of this package's units of work make one of `Outcome.work`.
+WORK_UNIT = 100
+
+
+def first_plan(goal: Goal) -> None:
+    """Offer the plan that uses least, as far as one sweep can tell."""
+    if goal.values.num_sweeps == 0:
+        goal.values.sweep(goal.for_pool(goal.thrifty()), [], 0.0, 0.0, goal.limits)
+    Fit.of(goal, {}, goal.thrifty(), np.inf, 0).search(0.0)
+
+
+@dataclass(frozen=True)
+class Region:
+    """The plans that keep `bans`, with what the last round has learnt of them."""
+
+    goal: Goal
+    price: Floats
+    pace: WorkBalance = field(default_factory=WorkBalance)
+    bans: Bans = field(default_factory=dict)
+    bound: float = np.inf
+    known: float = -np.inf  # the best value of a mix of its plans
+    effort: float = parameters.FIRST_EFFORT
+    runs: int = parameters.FEWEST_RUNS
+    size: int = parameters.FIRST_TOP
+    depth: int = parameters.FIRST_DEPTH  # that the top should have room to reach
+    # The latest fit of any region, by its bans. Only that one is kept, as a top may be large.
+    latest: list[tuple[Bans, Fit]] = field(default_factory=list)
+
+    @property
+    def num_bytes(self) -> int:
+        return 1000 + 100 * len(self.bans)
+
+    @property
+    def steps(self) -> int:
+        return min(self.depth, len(self.goal.values.dynamics.reached))
+
+    @property
+    def _top_size(self) -> int:
+        return max(self.size, parameters.TOP_PER_STEP * self.steps)
+
+    def examine(self) -> Outcome:
+        pace, incumbent, share = self.pace, self.goal.incumbent, self.pace.sweep_share
+        is_current = self.latest and self.latest[0][0] is self.bans
+        fit, work = (self.latest[0][1], 0.0) if is_current else self._fit(self.price)
+        before = max(fit.mixed_value, self.known)
+        swept, runs = self._sweep(fit, 2 * share * self.effort)
+        fit, fitted = self._fit(fit.price)
+        if not self.bans and fit.price[0] > 0:
+            pace.price = fit.price
+
+        bound, tried = self.bound, 0.0
+        pace.credit += swept * (1 - share) / share
+        if pace.credit > 0 and bound > incumbent.cutoff:
+            bound, tried = tighten(fit, pace, bound, max(pace.credit, self.effort / 10))
+        # The first bound is a fixed cost, and so is turning the points to another region.
+        pace.credit = pace.credit - tried if is_current and self.bound < np.inf else 0.0
+        pace.note(fit.mixed_value - before, swept, self.bound - bound, tried)
+        work += swept + fitted + tried
+        pace.work += work
+        pace.top_work += work - swept - tried
+        if not self.bans:
+            incumbent.mixed_bound = min(incumbent.mixed_bound, bound)
+        if bound <= incumbent.cutoff:
+            return Outcome(bound, work=work / WORK_UNIT)
+        again = replace(
+            self,
+            price=fit.price,
+            bound=bound,
+            known=max(fit.mixed_value, self.known),
+            effort=pace.next_effort(self.effort),
+            runs=runs,
+            size=self._next_size(fit, bound),
+            depth=max(self.depth, parameters.DEPTH_GROWTH * int(fit.top_tree.top.step.max())),
+        )
+        halves = again.halves(fit) if again.steps == self.steps else ()
+        return Outcome(-np.inf, halves or (again,), work / WORK_UNIT)
+
+    def _fit(self, price: Floats) -> tuple[Fit, float]:
+        incumbent = self.goal.incumbent
+        self.latest.clear()
+        best = self.known if self.known > -np.inf else self.bound
+        slack = max(best - incumbent.value, 0) + incumbent.tolerance if best > -np.inf else np.inf
+        fit = Fit.of(self.goal, self.bans, price, slack, self._top_size)
+        self.latest.append((self.bans, fit))
+        self.pace.history_work = fit.work / len(fit.top_tree.top.step)
+        return fit, fit.work + fit.search(self.effort * parameters.SEARCH_SHARE)
+
+    def _sweep(self, fit: Fit, effort: float) -> tuple[float, int]:
+        """Returns the work done, and the number of runs that would have taken about `effort`."""
+        goal, values, weights = self.goal, self.goal.values, fit.price.copy()
+        if values.num_sweeps % 2:
+            weights[1:] *= np.exp(
+                parameters.PRICE_JITTER * values.random.normal(size=len(weights) - 1)
+            )
+        weights, runs = goal.for_pool(weights), min(self.runs, values.most_runs(goal.limits))
+        beliefs, work = values.sample(
+            weights, fit.top_tree.top, fit.mixed_plans(), runs, goal.limits
+        )
+        tolerance = weights[0] * goal.incumbent.tolerance / len(values.dynamics.reached)
+        goal.past_prices.append(fit.price)
+        before = values.num_backups
+        least_gain = parameters.LEAST_GAIN * tolerance
+        work += values.sweep(weights, beliefs, least_gain, goal.typical_value, goal.limits)
+        change = min(parameters.EFFORT_GROWTH * effort / work, 2)
+        if values.num_backups - before < parameters.NOVELTY * len(beliefs[0].step):
+            change = min(change, 1)
+        return work, max(parameters.FEWEST_RUNS, round(runs * change))
+
+    def _next_size(self, fit: Fit, bound: float) -> int:
+        """A larger top if the plan falls short of the mix by an amount that matters."""
+        incumbent, known = self.goal.incumbent, fit.mixed_value
+        short, gap = known - incumbent.value, bound - incumbent.value
+        effort, growth = self.effort, 4
+        if known > -np.inf and short <= max(
+            0.3 * incumbent.tolerance, min(0.02 * gap, 3e-4 * abs(known))
+        ):
+            growth = 1
+        elif short > gap / 2:  # Nothing else is of much use, but for branching.
+            spare = self.pace.work - (2 * self.pace.top_work if self.bans else 0.0)
+            effort = max(effort, spare / 2)
+        affordable = int(parameters.TOP_SHARE * effort / self.pace.history_work)
+        return max(
+            parameters.FIRST_TOP,
+            min(growth * self._top_size, affordable, most_histories(self.goal)),
+        )
+
+    def halves(self, fit: Fit) -> "tuple[Region, ...]":
+        """The two sides of a branch, once the mix shows that rounds cannot close the gap."""
+        known, cutoff = fit.mixed_value, self.goal.incumbent.cutoff
+        is_ripe = known > cutoff and self.bound - known <= parameters.RIPENESS * (known - cutoff)
+        if not (contested := is_ripe and fit.contested()):
+            return ()
+        effort = self.effort / parameters.EFFORT_GROWTH * parameters.EFFORT_AFTER_BRANCHING
+        half = replace(self, known=-np.inf, effort=max(effort, parameters.FIRST_EFFORT))
+        sides = split(self.bans, *contested, fit.top_tree.num_actions)
+        return tuple(replace(half, bans=bans) for bans in sides)

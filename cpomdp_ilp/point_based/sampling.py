@@ -1,0 +1,249 @@
+"""The beliefs to back up at: those of simulated runs, which follow the plan or stray from it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cpomdp_ilp._util.arrays import Floats, Floats3, Ints, Ints2, gather, offsets, owners
+from cpomdp_ilp._util.jit import helper, kernel
+from cpomdp_ilp._util.limits import Limits
+from cpomdp_ilp.compile.belief_update import empty_beliefs, is_allowed, successors
+from cpomdp_ilp.compile.layers import Dynamics, Rows
+from cpomdp_ilp.point_based.backup import Workspace, successor_work, workspace_for
+from cpomdp_ilp.point_based.blocks import Blocks
+from cpomdp_ilp.point_based.pool import Nodes, Pool, best_node
+from cpomdp_ilp.point_based.sweep import Samples
+from cpomdp_ilp.point_based.top import Top
+from cpomdp_ilp.point_based.vectors import draw, uniform
+
+_WORK_PER_CALL = 20_000_000
+_LEAST_MASS = 1e-4
+_OMNISCIENT_SHARE = 0.1  # of the runs act as if they saw the state, which finds far-off rewards
+_MOST_STRAYING = 0.25  # the highest chance of a random action; most runs have far less
+
+
+class Dated(NamedTuple):
+    """Normalised beliefs, and the step of each."""
+
+    beliefs: Rows
+    step: Ints
+
+
+class Guides(NamedTuple):
+    """What a simulated run may follow."""
+
+    top: Top
+    plans: Ints2  # [plan, history]: the unrolled action, or -1 where the pool takes over
+    informed: Floats3  # [s, a, t]: upper bounds for a known state, if there are any yet
+    reach: Floats  # [t]: the share of the runs that should get that far
+
+
+class _Run(NamedTuple):
+    numbers: Ints  # runs begun, beliefs made, and for the run under way those named below
+    habits: Floats  # its chance of a random action, and its draw against `reach`
+    chances: Floats
+    random: Ints
+
+
+_BEGUN, _MADE, _STEP, _HISTORY, _PLAN, _CLOCK, _STATE, _OMNISCIENT = range(8)
+
+
+def _uniform_beliefs(blocks: Blocks, step: Ints, block: Ints) -> Dated:
+    sizes = blocks.size[step, block]
+    start = offsets(sizes)
+    entry = np.arange(start[-1]) + np.repeat(blocks.start[block] - start[:-1], sizes)
+    return Dated(Rows(start, blocks.member[entry], np.repeat(1 / sizes, sizes)), step)
+
+
+def simulated(
+    dynamics: Dynamics,
+    blocks: Blocks,
+    pool: Pool,
+    nodes: Nodes,
+    guides: Guides,
+    runs: int,
+    seed: int,
+    limits: Limits,
+) -> tuple[Dated, float]:
+    """The beliefs of so many runs, and the work that they took."""
+    size = int(runs * guides.reach.sum() * 1.2) + len(guides.reach)
+    largest = int(blocks.size.max(initial=0))
+    made = Dated(empty_beliefs(size, size * largest), np.empty(size, np.int64))
+    space = workspace_for(dynamics, blocks, int(pool.num_nodes.max(initial=0)))
+    chances = np.empty(max(dynamics.num_observations, dynamics.allowed.shape[1]))
+    run = _Run(np.zeros(8, np.int64), np.zeros(2), chances, np.array([seed]))
+    run.numbers[_STEP], work = -1, 0
+    while run.numbers[_BEGUN] <= runs and run.numbers[_MADE] < size:
+        limits.check_time()
+        work += _simulate(dynamics, blocks, pool, nodes, guides, runs, made, run, space)
+    count = int(run.numbers[_MADE])
+    return Dated(made.beliefs.head(count), made.step[:count]), work
+
+
+def samples_of(blocks: Blocks, parts: list[Dated], everywhere: bool) -> Samples:
+    """The distinct beliefs of `parts`, and the uniform one of their cells, or of all cells."""
+    cell_step, cell_block = np.nonzero(blocks.size)
+    is_wanted = np.full(blocks.size.shape, everywhere)
+    for rows, steps in parts:
+        is_wanted[steps, blocks.of[rows.column[rows.start[:-1]]]] = True
+    wanted = is_wanted[cell_step, cell_block]
+    parts = [_uniform_beliefs(blocks, cell_step[wanted], cell_block[wanted]), *parts]
+    beliefs = Rows(
+        offsets(np.concatenate([np.diff(part.beliefs.start) for part in parts])),
+        np.concatenate([part.beliefs.column for part in parts]),
+        np.concatenate([part.beliefs.value for part in parts]),
+    )
+    step = np.concatenate([part.step for part in parts])
+    block = blocks.of[beliefs.column[beliefs.start[:-1]]]
+    key = np.zeros(len(step))
+    _sign(beliefs, 1.5 + 0.5 * np.sin(np.arange(1, len(blocks.of) + 1) ** 2.0), key)
+    key[: len(parts[0].step)] = -1
+    belief = np.append(np.arange(len(step)), -1 - cell_block[~wanted])
+    step, block = np.append(step, cell_step[~wanted]), np.append(block, cell_block[~wanted])
+    key = np.append(key, np.full(len(step) - len(key), -1))
+    order = np.lexsort((key, block, step))
+    is_new = np.ones(len(order), bool)
+    is_new[1:] = (np.diff(step[order]) != 0) | (np.abs(np.diff(key[order])) > 1e-9)
+    order = order[is_new | (key[order] < 0)]
+    step_start = offsets(np.bincount(step[order], minlength=len(blocks.size)))
+    return Samples(beliefs, belief[order], step_start, block[order])
+
+
+def normalised(beliefs: Rows, chosen: Ints, step: Ints) -> Dated:
+    source, entry = gather(beliefs.start, chosen)
+    start = offsets(np.bincount(source, minlength=len(chosen)))
+    mass = np.bincount(source, beliefs.value[entry], len(chosen))
+    value = beliefs.value[entry] / mass[owners(start)]
+    return Dated(Rows(start, beliefs.column[entry], value), step)
+
+
+@kernel
+def _sign(beliefs: Rows, salt: Floats, key: Floats) -> None:
+    for belief in range(len(key)):
+        for entry in range(beliefs.start[belief], beliefs.start[belief + 1]):
+            key[belief] += salt[beliefs.column[entry]] * (1e-3 + beliefs.value[entry])
+
+
+@kernel
+def _simulate(
+    dynamics: Dynamics,
+    blocks: Blocks,
+    pool: Pool,
+    nodes: Nodes,
+    guides: Guides,
+    runs: int,
+    made: Dated,
+    run: _Run,
+    space: Workspace,
+) -> int:
+    numbers, top, after, work = run.numbers, guides.top, space.after, 0
+    while work < _WORK_PER_CALL and numbers[_MADE] < len(made.step):
+        beliefs, belief = made.beliefs, numbers[_MADE] - 1
+        if numbers[_STEP] < 0:
+            numbers[_BEGUN] += 1
+            if numbers[_BEGUN] > runs:
+                break
+            beliefs, belief = dynamics.roots, _begin(dynamics, guides, run)
+        step, history, count = numbers[_STEP], numbers[_HISTORY], 0
+        action, done = _choose(dynamics, blocks, pool, nodes, guides, beliefs, belief, run, space)
+        if action >= 0 and step + 1 < len(guides.reach) and run.habits[1] < guides.reach[step + 1]:
+            count = successors(
+                dynamics, beliefs, belief, action, space.scratch, after, space.seen, 0
+            )
+        entries = beliefs.start[belief + 1] - beliefs.start[belief]
+        work += 400 + done + 2 * successor_work(dynamics, entries, after.start[count])
+        child = _observe(dynamics, action, after, count, run)
+        numbers[_STEP] = step + 1 if child >= 0 else -1
+        if child >= 0:
+            unrolled = history >= 0 and child < top.num_children[history, action]
+            numbers[_HISTORY] = top.child[history, action] + child if unrolled else -1
+            _record(after, child, step + 1, made, numbers[_MADE])
+            numbers[_MADE] += 1
+    return work
+
+
+@helper
+def _begin(dynamics: Dynamics, guides: Guides, run: _Run) -> int:
+    """Draw a run's habits and its first state. Returns its root."""
+    numbers, random, roots = run.numbers, run.random, dynamics.roots
+    entry = draw(roots.value, random)
+    root = 0
+    while roots.start[root + 1] <= entry:
+        root += 1
+    numbers[_STEP], numbers[_CLOCK], numbers[_HISTORY] = 0, 0, root
+    numbers[_PLAN], numbers[_STATE] = int(uniform(random) * len(guides.plans)), roots.column[entry]
+    numbers[_OMNISCIENT] = len(guides.informed) > 0 and uniform(random) < _OMNISCIENT_SHARE
+    run.habits[0], run.habits[1] = _MOST_STRAYING * uniform(random) ** 3, uniform(random)
+    return root
+
+
+@helper
+def _choose(
+    dynamics: Dynamics,
+    blocks: Blocks,
+    pool: Pool,
+    nodes: Nodes,
+    guides: Guides,
+    beliefs: Rows,
+    belief: int,
+    run: _Run,
+    space: Workspace,
+) -> tuple[int, int]:
+    """A run's next action, or -1 if it has none, and the work done."""
+    numbers, action, work = run.numbers, -1, 0
+    step, clock, history = numbers[_STEP], numbers[_CLOCK], numbers[_HISTORY]
+    numbers[_CLOCK] += 1
+    if uniform(run.random) < (max(run.habits[0], 0.1) if step == 0 else run.habits[0]):
+        # After a detour, the plan may best be taken up as if no time had passed.
+        numbers[_CLOCK] -= uniform(run.random) < 0.5
+    elif numbers[_OMNISCIENT]:
+        bounds, action = guides.informed[numbers[_STATE]], 0
+        for other in range(len(bounds)):
+            if bounds[other, step] > bounds[action, step]:
+                action = other
+    elif history >= 0 and guides.plans[numbers[_PLAN], history] >= 0:
+        action = guides.plans[numbers[_PLAN], history]
+    elif step > 0:
+        for state in beliefs.column[beliefs.start[belief] : beliefs.start[belief + 1]]:
+            if blocks.rank[state] >= blocks.size[clock, blocks.of[state]]:
+                clock = step
+        slot, _, work = best_node(blocks, pool, clock, beliefs, belief, _LEAST_MASS, space.lookup)
+        action = nodes.action[pool.node[slot]]
+    if action < 0 or not is_allowed(dynamics, beliefs, belief, action):
+        for other in range(dynamics.allowed.shape[1]):
+            run.chances[other] = is_allowed(dynamics, beliefs, belief, other)
+        action = draw(run.chances[: dynamics.allowed.shape[1]], run.random)
+    return action, work
+
+
+@helper
+def _observe(dynamics: Dynamics, action: int, after: Rows, count: int, run: _Run) -> int:
+    """Move the run's state on, and draw one of the `count` beliefs that hold it, or -1."""
+    if count == 0:
+        return -1
+    transitions, row = (
+        dynamics.transitions,
+        run.numbers[_STATE] * dynamics.allowed.shape[1] + action,
+    )
+    move = draw(transitions.value[transitions.start[row] : transitions.start[row + 1]], run.random)
+    if move < 0:
+        return -1
+    state = run.numbers[_STATE] = transitions.column[transitions.start[row] + move]
+    for child in range(count):
+        run.chances[child] = 0.0
+        for entry in range(after.start[child], after.start[child + 1]):
+            if after.column[entry] == state:
+                run.chances[child] = after.value[entry]
+    return draw(run.chances[:count], run.random)
+
+
+@helper
+def _record(after: Rows, child: int, step: int, made: Dated, at: int) -> None:
+    mass, end = 0.0, made.beliefs.start[at]
+    for entry in range(after.start[child], after.start[child + 1]):
+        mass += after.value[entry]
+    for entry in range(after.start[child], after.start[child + 1]):
+        made.beliefs.column[end] = after.column[entry]
+        made.beliefs.value[end] = after.value[entry] / mass
+        end += 1
+    made.beliefs.start[at + 1], made.step[at] = end, step

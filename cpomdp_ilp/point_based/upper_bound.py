@@ -1,0 +1,257 @@
+"""The upper bound on the weighted payoff, kept from round to round and tightened by trials."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from cpomdp_ilp._util.arrays import Floats, Floats2, Ints, owners
+from cpomdp_ilp._util.limits import Limits
+from cpomdp_ilp.compile.bounds import informed_bounds, weighted_payoff
+from cpomdp_ilp.compile.layers import Dynamics
+from cpomdp_ilp.point_based import parameters
+from cpomdp_ilp.point_based.backup import workspace_for
+from cpomdp_ilp.point_based.belief_points import POINTS, corners, enlarged, solve_steps, sum_up_all
+from cpomdp_ilp.point_based.blocks import Blocks
+from cpomdp_ilp.point_based.interpolation import ROUNDING, simplex_for
+from cpomdp_ilp.point_based.pool import Pool
+from cpomdp_ilp.point_based.sampling import Dated, normalised
+from cpomdp_ilp.point_based.top import Top
+from cpomdp_ilp.point_based.top_tree import tree_over
+from cpomdp_ilp.point_based.trials import (
+    FIRST_STEP,
+    RETURNING,
+    STEP,
+    VISITS,
+    Starts,
+    Trial,
+    best_scores,
+    has_room,
+    locate,
+    run_trials,
+)
+from cpomdp_ilp.relaxation.lagrangian import allowance, proved_bound
+from cpomdp_ilp.tree.levels import take
+from cpomdp_ilp.tree.sweeps import best_choice
+from cpomdp_ilp.tree.tree import Tree
+
+_VISITS_KEPT = 20_000
+_MOST_FIRST_POINTS = 1000  # If more beliefs follow the first action, trials start before it.
+_LONGEST_TRIAL = 2e8  # in work. With thousands of observations, one could take the whole solve.
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The trunk of a top, with points as its leaves. Only the tree's payoffs change."""
+
+    tree: Tree  # with one column, the weighted payoff
+    unrolled: Ints  # the options that are actions
+    payoff: Floats2  # theirs
+    leaves: Ints  # the options that are points
+    starts: Starts  # those points
+
+
+class UpperBound:
+    def __init__(self, dynamics: Dynamics, blocks: Blocks, limits: Limits) -> None:
+        limits.check_memory(8 * 8.0 * dynamics.payoff[..., 0].size, "the upper bound")
+        self._dynamics, self._blocks = dynamics, blocks
+        self.points = corners(dynamics)
+        self._lp = simplex_for(int(blocks.size.max(initial=0)), len(dynamics.allowed))
+        #: The weights that the values are for, and the capacities, of which only zeros matter.
+        self.weights: Floats | None = None
+        self._capacity = np.zeros(0)
+        self._visited = np.empty((_VISITS_KEPT, 2), np.int64)
+        self._num_visits = 0
+        #: The bound on all plans from the corners alone, as of the last `reweigh`.
+        self.informed = np.inf
+        self._pass_work = self._work_since_pass = 0.0
+
+    @property
+    def is_due_a_pass(self) -> bool:
+        return self._work_since_pass > parameters.TRIALS_PER_PASS * self._pass_work
+
+    def suits(self, capacity: Floats) -> bool:
+        return self.weights is not None and bool(((self._capacity == 0) == (capacity == 0)).all())
+
+    def reweigh(self, weights: Floats, capacity: Floats, limits: Limits) -> float:
+        """Work out all values anew. Returns the work done."""
+        dynamics, points = self._dynamics, self.points
+        self.weights = None  # until they are whole again
+        gain = weighted_payoff(dynamics, weights, capacity)
+        points.gain[:] = gain.transpose(1, 2, 0)
+        alpha = informed_bounds(dynamics, gain, limits)
+        self.informed = _bound_from(dynamics, alpha[0], weights, capacity)
+        points.q[: len(points.gain)] = alpha.transpose(1, 2, 0)
+        work = self.solve_steps(limits, is_fresh=True) + informed_work(dynamics)
+        self.weights, self._capacity, self._pass_work = weights, capacity, work
+        return work
+
+    def solve_steps(self, limits: Limits, is_fresh: bool = False) -> float:
+        """Carry what the trials have found to every point and step."""
+        points = self.points
+        _, num_actions, horizon = points.q.shape
+        packed, total = np.empty((2, points.filled[POINTS], num_actions + 1)), np.empty(num_actions)
+        step, point, work = horizon - 1, 0, 0
+        while step >= 0:
+            limits.check_time()
+            step, point, done = solve_steps(points, is_fresh, step, point, packed, total)
+            work += done
+        self._pass_work, self._work_since_pass = work + sum_up_all(points), 0.0
+        return self._pass_work
+
+    def frame(self, top: Top, least_mass: float, limits: Limits) -> tuple[Frame | None, float]:
+        """None if memory has no room for its points. Also returns the work done."""
+        is_root = top.parent < 0
+        is_narrow = np.count_nonzero(is_root[top.parent]) <= _MOST_FIRST_POINTS
+        closed = (top.trunk >= 0) | (is_root & is_narrow)
+        histories = np.flatnonzero(is_root | closed | closed[top.parent])
+        is_leaf = ~closed[histories]
+        leaves = histories[is_leaf]
+        beliefs, point = take(top.beliefs, leaves), np.empty(len(leaves), np.int64)
+        at, work = 0, 0
+        while at < len(leaves):
+            limits.check_time()
+            if not self._make_room(limits):
+                return None, work
+            at, done = locate(
+                self._dynamics, self.points, beliefs, top.step[leaves], at, self._lp, point
+            )
+            work += done
+        present = np.column_stack([~top.banned[histories] & ~is_leaf[:, None], is_leaf])
+        node, kind = np.nonzero(present)
+        acts = kind < top.child.shape[1]
+        tree = tree_over(top, histories, present, present, np.zeros((1 + len(kind), 1)))
+        payoff = np.vstack(
+            [self._dynamics.start_payoff, top.payoff[histories[node[acts]], kind[acts]]]
+        )
+        mass = np.bincount(owners(beliefs.start), beliefs.value, len(leaves)).astype(np.float64)
+        starts = Starts(point, top.step[leaves], mass, np.empty(len(leaves)), least_mass)
+        options = np.flatnonzero(np.append(True, acts)), 1 + np.flatnonzero(is_leaf[node])
+        return Frame(tree, options[0], payoff, options[1], starts), work + 200_000
+
+    def bound(self, frame: Frame, capacity: Floats) -> tuple[float, Starts]:
+        """No plan of the frame that fits is worth more. Also the points on which that rests."""
+        tree, starts = frame.tree, frame.starts
+        tree.payoff[frame.unrolled, 0] = frame.payoff @ self.weights_in_force
+        tree.payoff[frame.leaves, 0] = starts.mass * self.points.v[starts.point, starts.step]
+        _, copies, total = best_choice(tree, np.ones(1))
+        reached = np.flatnonzero(copies[np.searchsorted(tree.option_start, frame.leaves)])
+        return _proved(
+            self._dynamics, float(total[0]), self.weights_in_force, capacity
+        ), starts.only(reached)
+
+    def tightened(
+        self,
+        frame: Frame | None,
+        pool: Pool,
+        capacity: Floats,
+        work: float,
+        seed: int,
+        limits: Limits,
+    ) -> Iterator[tuple[float, float]]:
+        """Run trials for so much work, and yield the bound and the work done as they go.
+
+        `pool` must be scored under the same weights.
+        """
+        if frame is None:
+            return
+        dynamics, blocks = self._dynamics, self._blocks
+        _, num_actions, horizon = self.points.q.shape
+        widest = max(dynamics.num_observations, len(frame.leaves), 2 * len(dynamics.allowed))
+        space = workspace_for(dynamics, blocks, int(pool.num_nodes.max(initial=0)))
+        trial = Trial(
+            np.array([0, 1, 0, self._num_visits]),
+            np.empty(horizon, np.int64),
+            np.zeros(1),
+            self._visited,
+            np.empty(num_actions, np.int64),
+            np.empty(widest),
+            np.empty((5, max(horizon, dynamics.num_observations))),
+            np.array([seed]),
+            self._lp,
+            space,
+        )
+        done = best_scores(blocks, pool, self.points, frame.starts, space.lookup)
+        batch, overdraft = min(max(work / 40, 3e5), 1e7), max(work, _LONGEST_TRIAL)
+        while True:
+            bound, starts = self.bound(frame, capacity)
+            yield bound, done
+            work -= done
+            is_under_way = trial.numbers[STEP] >= trial.numbers[FIRST_STEP]
+            if (work <= 0 and not is_under_way) or not self._make_room(limits):
+                return
+            limits.check_time()
+            if work <= -overdraft:  # The trial under way turns back.
+                trial.numbers[RETURNING] = True
+            if work <= 0:
+                starts = starts.only(np.zeros(0, np.int64))
+            done = run_trials(dynamics, blocks, pool, self.points, starts, trial, batch) + 60_000
+            self._num_visits = int(trial.numbers[VISITS])
+            self._work_since_pass += done
+
+    def visited(self, most: int) -> Dated:
+        """The beliefs that the latest trials went through. It forgets them."""
+        count, self._num_visits = self._num_visits, 0
+        latest = np.arange(count - min(count, most, _VISITS_KEPT), count) % _VISITS_KEPT
+        return normalised(self.points.beliefs, *self._visited[latest].T.copy())
+
+    @property
+    def weights_in_force(self) -> Floats:
+        assert self.weights is not None
+        return self.weights
+
+    def _make_room(self, limits: Limits) -> bool:
+        dynamics, points = self._dynamics, self.points
+        S, A = dynamics.allowed.shape
+        edges, terms = A * dynamics.num_observations + 2, 2 * (A * dynamics.max_entries + S) + 1
+        if has_room(dynamics, points):
+            return True
+        needed = 1.5 * (points.num_bytes - 2 * points.gain.nbytes + 24 * edges + 12 * terms)
+        if is_affordable := limits.fits(needed / parameters.POINT_MEMORY):
+            self.points = enlarged(points, 16, S, edges, terms)
+        return is_affordable
+
+
+def informed_bound(dynamics: Dynamics, weights: Floats, capacity: Floats, limits: Limits) -> float:
+    """The fast informed bound on all plans that fit."""
+    alpha = informed_bounds(dynamics, weighted_payoff(dynamics, weights, capacity), limits)
+    return _bound_from(dynamics, alpha[0], weights, capacity)
+
+
+def observed_bound(dynamics: Dynamics, weights: Floats, capacity: Floats, limits: Limits) -> float:
+    """The bound if the state were seen after the first action. It is looser, and far quicker."""
+    gain, transitions = weighted_payoff(dynamics, weights, capacity), dynamics.transitions
+    matrix = sparse.csr_array(
+        (transitions.value, transitions.column, transitions.start), (gain[0].size, len(gain[0]))
+    )
+    worth = gain[-1]
+    for now in gain[-2::-1]:
+        limits.check_time()
+        best = worth.max(axis=1, initial=0.0 if dynamics.may_stop else -np.inf)
+        later = matrix @ np.where(is_stuck := best == -np.inf, 0.0, best)
+        if is_stuck.any():
+            later[matrix @ (1.0 * is_stuck) > 0] = -np.inf
+        worth = now + later.reshape(now.shape)
+    return _bound_from(dynamics, worth, weights, capacity)
+
+
+def _bound_from(dynamics: Dynamics, first: Floats2, weights: Floats, capacity: Floats) -> float:
+    roots = dynamics.roots
+    worth = np.add.reduceat(roots.value[:, None] * first[roots.column], roots.start[:-1])
+    best = worth.max(axis=1, initial=0.0 if dynamics.may_stop else -np.inf)
+    return _proved(dynamics, float(dynamics.start_payoff @ weights + best.sum()), weights, capacity)
+
+
+def _proved(dynamics: Dynamics, upper: float, weights: Floats, capacity: Floats) -> float:
+    """The bound on the value that follows from `upper`, with room for each step's rounding."""
+    if upper == -np.inf:
+        return upper
+    margin = 2 * ROUNDING * len(dynamics.reached) * (abs(upper) + allowance(weights, capacity))
+    return proved_bound(upper + margin, weights, capacity)
+
+
+def informed_work(dynamics: Dynamics) -> float:
+    S = len(dynamics.allowed)
+    products = len(dynamics.transitions.column) * len(dynamics.observation_probs.column) / S**2
+    return float(dynamics.reached.sum() * (2 * products + 40 * dynamics.allowed.shape[1]) + 1e5)

@@ -1,0 +1,1 @@
+"""Policies: their graphs, mixtures, exact evaluation, worst histories and display."""

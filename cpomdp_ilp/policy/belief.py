@@ -1,0 +1,136 @@
+"""Following one history: the belief, and how much of it has failed."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from cpomdp_ilp._util.arrays import Ints, gather, offsets
+from cpomdp_ilp.inputs.tables import Table
+from cpomdp_ilp.model.problem import Problem, at_step
+from cpomdp_ilp.model.resolved import Penalty, Risk, Spending, check_totals
+from cpomdp_ilp.policy.graph import UNSEEN
+
+
+class _Totals(NamedTuple):
+    """The mass that is within a run budget, by what it has spent and its place along `states`."""
+
+    total: Ints
+    place: Ints
+    mass: Table
+
+    def through(self, source: Ints, target: Ints, chance: Table, num_places: int) -> "_Totals":
+        """After the entries of a matrix, which are sorted by `source`."""
+        own, entry = gather(offsets(np.bincount(source, minlength=num_places)), self.place)
+        totals, kind = np.unique(self.total, return_inverse=True)
+        check_totals(len(totals))
+        width = int(target.max()) + 1
+        keys, slot = np.unique(kind[own] * width + target[entry], return_inverse=True)
+        mass = np.bincount(slot, self.mass[own] * chance[entry], len(keys)).astype(np.float64)
+        return _Totals(totals[keys // width], keys % width, mass)
+
+
+@dataclass(frozen=True)
+class Belief:
+    """The distribution over `states` after `step` actions.
+
+    `failed[k]` is the part of `mass` that has failed constraint k, and `safe[k]` the rest.
+    Both are carried, because either may be too small to get by subtraction.
+    """
+
+    problem: Problem
+    step: int
+    states: Ints
+    mass: Table
+    failed: Table
+    safe: Table
+    totals: dict[int, _Totals]  # for each run budget
+
+    @classmethod
+    def start(cls, problem: Problem) -> "Belief":
+        states = np.flatnonzero(problem.model.initial_belief)
+        mass = problem.model.initial_belief[states]
+        share, totals = np.zeros((len(problem.constraints), len(states))), {}
+        for k, limit in enumerate(problem._monitors):
+            if isinstance(limit, Risk):
+                share[k] = limit.failed[states]
+            elif isinstance(limit, Spending):
+                totals[k] = _Totals(0 * states, np.arange(len(states)), mass)
+        return cls(problem, 0, states, mass, mass * share, mass * (1 - share), totals)
+
+    def first_branches(self) -> Iterator[tuple[int, float, "Belief"]]:
+        """Each initial observation, with its probability and the belief that it leaves."""
+        sight = self.problem.model._initial_observation
+        seen = np.full(len(self.states), UNSEEN) if sight is None else sight[self.states]
+        return self._split(np.arange(len(seen)), seen, np.ones(len(seen)))
+
+    def act(self, action: int) -> tuple["Belief", Table]:
+        """The belief after `action` and before its observation, and the usage of that step."""
+        model = self.problem.model
+        source, entry = gather(model._transitions.indptr, action * model.num_states + self.states)
+        states, slot = np.unique(model._transitions.indices[entry], return_inverse=True)
+
+        chance, size = model._transitions.data[entry], len(self.states)
+
+        def moved(mass: Table, share: Table | float = 1.0) -> Table:
+            return np.bincount(slot, mass[source] * chance * share, len(states)).astype(np.float64)
+
+        usage, totals = np.zeros(len(self.failed)), {}
+        failed, safe = np.zeros((2, len(usage), len(states)))
+        for k, limit in enumerate(self.problem._monitors):
+            lost, safe[k] = np.zeros(len(states)), moved(self.safe[k])
+            if isinstance(limit, Penalty):
+                cost = at_step(limit.table, self.step)[self.states, action]
+                usage[k] = model.discount**self.step * (self.mass @ cost)
+            elif isinstance(limit, Spending):
+                total, place, mass = self.totals[k]
+                total = total + at_step(limit.cost, self.step)[self.states[place], action]
+                over = total > limit.limit
+                lost = moved(np.bincount(place[over], mass[over], size).astype(np.float64))
+                left = _Totals(total[~over], place[~over], mass[~over])
+                totals[k] = left.through(source, slot, chance, size)
+                safe[k] = np.bincount(totals[k].place, totals[k].mass, len(states))
+            elif self.step < limit.steps:
+                hazard = 0.0 if limit.hazard is None else limit.hazard[entry]
+                fails = np.where(limit.risky[states][slot], 1.0, hazard)
+                lost, safe[k] = moved(self.safe[k], fails), moved(self.safe[k], 1 - fails)
+            usage[k] += lost.sum()
+            failed[k] = moved(self.failed[k]) + lost
+        mass, states = moved(self.mass), states.astype(np.int64)
+        return Belief(self.problem, self.step + 1, states, mass, failed, safe, totals), usage
+
+    def branches(self, action: int) -> Iterator[tuple[int, float, "Belief"]]:
+        """Like `first_branches`, for the belief that `act(action)` returned."""
+        model = self.problem.model
+        source, entry = gather(
+            model._observation_probs.indptr, action * model.num_states + self.states
+        )
+        return self._split(
+            source, model._observation_probs.indices[entry], model._observation_probs.data[entry]
+        )
+
+    def dense(self, values: Table) -> Table:
+        """`values`, which run along `states`, spread over all of the model's states."""
+        spread = np.zeros(self.problem.model.num_states)
+        spread[self.states] = values
+        return spread
+
+    def _split(
+        self, source: Ints, seen: Ints, likelihood: Table
+    ) -> Iterator[tuple[int, float, "Belief"]]:
+        order = np.argsort(seen, kind="stable")
+        for group in np.split(order, np.flatnonzero(np.diff(seen[order])) + 1):
+            rows = source[group]
+            probability = float(self.mass[rows] @ likelihood[group])
+            if probability > 0:
+                scale = likelihood[group] / probability
+                mass, failed, safe = (
+                    p[..., rows] * scale for p in (self.mass, self.failed, self.safe)
+                )
+                kept = rows, np.arange(len(rows)), scale, len(self.states)
+                totals = {k: own.through(*kept) for k, own in self.totals.items()}
+                belief = Belief(
+                    self.problem, self.step, self.states[rows], mass, failed, safe, totals
+                )
+                yield int(seen[group[0]]), probability, belief
