@@ -4,35 +4,30 @@ import math
 import time
 import warnings
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
-from unittest import mock
 
 import numpy as np
 
 import cpomdp_ilp as ci
 from benchmarks.long import MAZES
 from benchmarks.measure import large, secs, table
-from cpomdp_ilp.solving.cache import Cache
-from cpomdp_ilp.studies import bound_sweep, methods, parameters
+from cpomdp_ilp.core.tuning import Tuning
 from tests.support.cases import cases
 from tests.support.long import CORPUS, long_problem, navigation
+from tests.support.routes import solve_tuned
 
 _CAP = 2.5
-_off = partial(mock.patch.multiple, parameters)
-SWITCHES: dict[str, Callable[[], AbstractContextManager[Any]]] = {
-    "Whole tree": partial(_off, LARGE_TREE=-1),
-    "Merged tree": partial(_off, REPETITIVE=math.inf),
-    "Lazy tree": partial(_off, WIDEST_PLAN=-1),
-    "Pareto lists": partial(mock.patch.object, methods, "pareto_search", lambda *_: None),
-    "HiGHS in `auto`": partial(_off, TURNS_BEFORE_HIGHS=-1),
-    "Waiting last": partial(_off, WORTH_WAITING_LAST=math.inf),
-    "Plan graphs": partial(mock.patch.multiple, methods, plan_graphs=lambda *_, **__: None),
-    "Open loop": partial(mock.patch.object, methods, "offer_open_loop", lambda _: None),
-    "Proof cache": partial(
-        mock.patch.object, bound_sweep, "Cache", lambda *a, proofs=None, **k: Cache(*a, **k)
-    ),
+SWITCHES = {
+    "Whole tree": Tuning(large_tree=-1),
+    "Merged tree": Tuning(repetitive=math.inf),
+    "Lazy tree": Tuning(widest_policy=-1),
+    "Pareto lists": Tuning(frozenset({"ParetoSearch"})),
+    "HiGHS in `auto`": Tuning(rounds_before_highs=-1),
+    "Symmetry breaking": Tuning(symmetric_from=math.inf),
+    "Point-based method": Tuning(frozenset({"PointBased"})),
+    "Open loop": Tuning(frozenset({"OpenLoop"})),
+    "Proof cache": Tuning(frozenset({"ProofCache"})),
 }
 
 
@@ -40,7 +35,7 @@ def report() -> str:
     works = _works()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ci.CpomdpWarning)
-        usual = {name: _outcome(work, nullcontext) for name, work in works.items()}
+        usual = {name: _outcome(work, Tuning()) for name, work in works.items()}
         rows = []
         for label, switch in SWITCHES.items():
             found = {name: _outcome(work, switch) for name, work in works.items()}
@@ -54,7 +49,7 @@ def report() -> str:
     return f"Of {len(works)} problems:\n\n{table(header, rows)}"
 
 
-def _works() -> dict[str, Callable[[], Any]]:
+def _works() -> dict[str, Callable[..., Any]]:
     problems = {name: large(name) for name in cases("large")}
     problems |= {f"grid h={h}": ci.domains.grid(h) for h in (8, 9)}
     problems |= {f"tiger h={h}": ci.domains.tiger(h, 0.05) for h in (20, 36, 100)}
@@ -66,7 +61,7 @@ def _works() -> dict[str, Callable[[], Any]]:
         problems |= {f"{name} h=10": navigation(name, 10, 2) for name in MAZES}
         problems |= {name: long_problem(c) for name, c in list(cases("long").items())[::3]}
     works = {
-        name: partial(ci.solve, problem, time_limit=_CAP) for name, problem in problems.items()
+        name: partial(solve_tuned, problem, time_limit=_CAP) for name, problem in problems.items()
     }
     weights = (2 * np.random.default_rng(0).integers(100, 1000, 30)).tolist()
     exact = {
@@ -76,19 +71,20 @@ def _works() -> dict[str, Callable[[], Any]]:
         "random h=5": ci.domains.random(5),
         "three constraints": ci.domains.random(4, num_constraints=3),
     }
-    works |= {f"{n}, gap 0": partial(ci.solve, p, gap=0, time_limit=_CAP) for n, p in exact.items()}
+    works |= {
+        f"{n}, gap 0": partial(solve_tuned, p, gap=0, time_limit=_CAP) for n, p in exact.items()
+    }
     works["grid h=6, frontier"] = partial(ci.frontier, ci.domains.grid(6), 20, time_limit=_CAP / 4)
     wide = ci.domains.random(50, num_states=300, slack=1.0)
-    works["300 states in 1 MB"] = partial(ci.solve, wide, memory_limit=1e-3, time_limit=_CAP)
+    works["300 states in 1 MB"] = partial(solve_tuned, wide, memory_limit=1e-3, time_limit=_CAP)
     return works
 
 
-def _outcome(work: Callable[[], Any], switch: Callable[[], Any]) -> tuple[float, float]:
+def _outcome(work: Callable[..., Any], tuning: Tuning) -> tuple[float, float]:
     """The seconds, and the gap that is left unproved."""
     began = time.perf_counter()
     try:
-        with switch():
-            result = work()
+        result = work(tuning=tuning)
     except ci.CpomdpError:  # There was no plan in time, or in memory.
         return _CAP, math.inf
     seconds = time.perf_counter() - began

@@ -9,6 +9,7 @@ from cpomdp_ilp.bridges.functions import from_functions
 from cpomdp_ilp.bridges.gymnasium import from_gymnasium
 from cpomdp_ilp.bridges.pomdp_py import from_pomdp_py
 from cpomdp_ilp.build import ILP, build_ilp
+from cpomdp_ilp.core.status import Limit, Progress, Status
 from cpomdp_ilp.errors import (
     CpomdpError,
     CpomdpWarning,
@@ -28,7 +29,9 @@ from cpomdp_ilp.formats.pomdp.writer import write_model
 from cpomdp_ilp.formats.problem_toml import read_problem
 from cpomdp_ilp.formats.rddl.reader import read_rddl
 from cpomdp_ilp.mip.registry import available_backends
-from cpomdp_ilp.model.constraints import ChanceConstraint, PenaltyConstraint, RunBudget
+from cpomdp_ilp.model.constraints.chance import ChanceConstraint
+from cpomdp_ilp.model.constraints.penalty import PenaltyConstraint
+from cpomdp_ilp.model.constraints.run_budget import RunBudget
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.reach_avoid import reach_avoid
@@ -39,7 +42,7 @@ from cpomdp_ilp.policy.mixture import Mixture
 from cpomdp_ilp.policy.policy import Policy
 from cpomdp_ilp.policy.worst_history import WorstHistory
 from cpomdp_ilp.reductions import to_failure_flags, to_fully_observable, to_history_penalties
-from cpomdp_ilp.results.result import Limit, Progress, Result, Status
+from cpomdp_ilp.results.result import Result
 from cpomdp_ilp.solve import solve, warm_up
 from cpomdp_ilp.studies.compare import compare
 from cpomdp_ilp.studies.comparison import Comparison

@@ -16,33 +16,31 @@ from cpomdp_ilp._util.arrays import Floats, Ints
 from cpomdp_ilp._util.files import PathLike, as_path, replacing
 from cpomdp_ilp._util.frozen import Fixed
 from cpomdp_ilp._util.identity import stable_text
-from cpomdp_ilp._util.limits import DEFAULT_MEMORY_GB, Limits
+from cpomdp_ilp._util.limits import DEFAULT_MEMORY_GB
 from cpomdp_ilp._util.text import write_csv
-from cpomdp_ilp.core.settings import Settings
+from cpomdp_ilp.compile.instance import Instance
+from cpomdp_ilp.core.context import Context
+from cpomdp_ilp.core.settings import BUILT_IN, Settings
 from cpomdp_ilp.errors import CpomdpError, SolverError
 from cpomdp_ilp.ilp.added_rows import AddedRow, as_budgets, extended
 from cpomdp_ilp.ilp.export import lp_lines, mps_lines
 from cpomdp_ilp.ilp.program import Program, conditioned, with_scaled_cost
 from cpomdp_ilp.inputs.tables import LARGEST_NUMBER
-from cpomdp_ilp.mip import registry, worker
+from cpomdp_ilp.mip import worker
 from cpomdp_ilp.mip.backend import Options, Termination
+from cpomdp_ilp.mip.mip_solve import encoded
 from cpomdp_ilp.mip.solver import typical_cost
-from cpomdp_ilp.model.internals import has_every_history
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.revisions import Kept
 from cpomdp_ilp.model.team import Team
 from cpomdp_ilp.relaxation.lagrangian import relax
+from cpomdp_ilp.relaxation.presolve import presolve_for
 from cpomdp_ilp.results.result import Result
-from cpomdp_ilp.solving import methods
-from cpomdp_ilp.solving.build import pruned_tree, whole_tree, without_bans
-from cpomdp_ilp.solving.cache import Cache
-from cpomdp_ilp.solving.mip_route import solve_with
-from cpomdp_ilp.solving.parameters import BYTES_PER_VARIABLE
-from cpomdp_ilp.solving.rounded_costs import between_roundings, has_rounded_costs
-from cpomdp_ilp.solving.routes import fails_at_once, follow_route
-from cpomdp_ilp.solving.run import Run
-from cpomdp_ilp.solving.subsolves import Subsolver
-from cpomdp_ilp.solving.supervise import execute
+from cpomdp_ilp.solving import rounded_costs
+from cpomdp_ilp.solving.execute import execute
+from cpomdp_ilp.solving.on_tree import BYTES_PER_VARIABLE, run_solver
+from cpomdp_ilp.solving.portfolio import prepare
+from cpomdp_ilp.tree.build import TreeCache, Trees
 from cpomdp_ilp.tree.histories import history_of, option_of
 from cpomdp_ilp.tree.pruned_tree import PrunedTree
 
@@ -70,21 +68,23 @@ def build_ilp(
         )
     checks.instance("problem", problem, Problem)
     settings = Settings("highs", formulation, 0.0, presolve=presolve, memory_limit=memory_limit)
-    if formulation == "compact" and has_every_history(problem):
+    instance = Instance(problem)
+    if formulation == "compact" and instance.per_history.any():
         raise CpomdpError(
             "the compact ILP counts equal histories together, so it cannot hold each to a bound; "
             "use formulation='tight'"
         )
-    run = Run(problem, settings, Limits(gigabytes=settings.memory_limit))
+    context = Context(instance, settings, settings.limits())
+    instance.compile(context.limits)
     extra = 0 if settings.presolve else BYTES_PER_VARIABLE
-    pruned = whole_tree(run, formulation == "compact", extra)
+    pruned = Trees(instance, context).whole(formulation == "compact", extra)
     if settings.presolve:
-        allowed = without_bans(pruned)
-        reduced = allowed and methods.presolve(run, allowed, keep_optimum=True)
+        allowed = pruned.without_bans()
+        reduced = allowed and presolve_for(context, allowed, keep_optimum=True)
         if reduced is None:
             raise CpomdpError("presolve proves that no plan fits; build the ILP without presolve")
         pruned = reduced
-    return ILP(run, pruned)
+    return ILP((instance, context), pruned)
 
 
 class ILP(Fixed):
@@ -97,12 +97,12 @@ class ILP(Fixed):
     _FIXED = ("problem", "formulation")
     problem = Kept[Problem]()
 
-    def __init__(self, run: Run, space: PrunedTree) -> None:
-        if not isinstance(run, Run):
+    def __init__(self, run: tuple[Instance, Context], space: PrunedTree) -> None:
+        if not isinstance(space, PrunedTree):
             raise CpomdpError("an ILP is not built by hand; get one from build_ilp")
-        self.problem, self.formulation = run.problem, run.settings.formulation
-        self._run, self._pruned = run, space
-        self._encoding = methods.encoded(run, space)
+        (self._instance, self._context), self._pruned = run, space
+        self.problem, self.formulation = self._instance.problem, self._context.settings.formulation
+        self._encoding = encoded(self._context, space)
         self._rows: list[AddedRow] = []
 
     def __copy__(self) -> "ILP":
@@ -112,7 +112,7 @@ class ILP(Fixed):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """It is built again, which is quicker than reading it."""
-        settings = self._run.settings
+        settings = self._context.settings
         build = partial(build_ilp, presolve=settings.presolve, memory_limit=settings.memory_limit)
         return build, (self.problem, self.formulation), {"_rows": self._rows}
 
@@ -131,12 +131,12 @@ class ILP(Fixed):
     @property
     def objective(self) -> Floats:
         """u_q for each variable, in the model's own sense and units."""
-        return self._run.sign * self._coefficients[:, 0]
+        return self._instance.sign * self._coefficients[:, 0]
 
     @property
     def constant(self) -> float:
         """What the choices that presolve has fixed add to the objective."""
-        return self._run.sign * float(self._pruned.tree.payoff[0, 0]) + 0.0
+        return self._instance.sign * float(self._pruned.tree.payoff[0, 0]) + 0.0
 
     @property
     def usage(self) -> Floats:
@@ -194,31 +194,32 @@ class ILP(Fixed):
 
     def relaxation(self) -> float:
         """The value of the LP relaxation. If that is infeasible, the worst infinity."""
-        run, limits = self._run, Limits(gigabytes=self._run.limits.gigabytes)
+        settings, sign = self._context.settings, self._instance.sign
+        limits = settings.limits()
         if self.formulation != "paper" and not self._pruned.rows:
-            pruned = self._with_rows(run, limits)
+            pruned = self._with_rows(Context(self._instance, settings, limits))
             whole = pruned.narrowed(np.ones(pruned.tree.num_options, bool))
             bound = relax(whole.tree, pruned.task.capacity, limits).bound if whole else -math.inf
-            return run.sign * bound
+            return sign * bound
         program = conditioned(self._program(), fix=False)
         options = Options(native={"solve_relaxation": True})
-        for typical in (typical_cost(run.incumbent, self._pruned.tree), math.inf):
+        for typical in (typical_cost(self._context.incumbent, self._pruned.tree), math.inf):
             scaled, scale = with_scaled_cost(program, typical)
             solution = worker.run("highs", scaled, options, lambda x=None, bound=0: None, limits)
             if solution.termination == Termination.INFEASIBLE:
-                return -run.sign * math.inf
+                return -sign * math.inf
             if solution.x is None:
                 raise SolverError("HiGHS could not solve the relaxation; try formulation='tight'")
             if not solution.x[program.cost * scale > scaled.cost].any():  # No cut cost is paid.
                 break
         assert solution.x is not None
-        return -run.sign * float(program.cost @ solution.x)
+        return -sign * float(program.cost @ solution.x)
 
     def solve(self, backend: str = "highs", **settings: Any) -> Result:
         """Hand this very ILP, with its added rows, to a MIP solver. Settings are `solve`'s."""
         checks.instance("backend", backend, str)
         backend = "highs" if backend == "auto" else backend
-        if backend in registry.BUILT_IN or {"formulation", "presolve"} & set(settings):
+        if backend in BUILT_IN or {"formulation", "presolve"} & set(settings):
             raise CpomdpError(
                 "a built ILP goes to a MIP backend as it is; "
                 "for other backends, formulations or presolve, call solve() on its problem"
@@ -229,30 +230,23 @@ class ILP(Fixed):
             )
         fixed = {"backend": backend, "formulation": self.formulation, "presolve": False}
 
-        allows_nothing = all(row.lower <= 0 <= row.upper for row in self._rows)
+        instance = self._instance.with_added_rows(all(r.lower <= 0 <= r.upper for r in self._rows))
+        cache, built = instance.cache(TreeCache), self._instance.cache(TreeCache)
+        cache.trees, cache.masses = built.trees, built.masses
 
-        def route(run: Run) -> None:
-            run.stats.num_variables = self._run.stats.num_variables
-            run.stats.is_estimate = self._run.stats.is_estimate
-            run.stats.num_variables_left = self.num_variables
-            run.rows_allow_nothing = allows_nothing
-            pruned = self._with_rows(run, run.limits)
-            if self._rows:
-                run.with_rows = pruned.tree, pruned.task.capacity
-            if not fails_at_once(run) and without_bans(pruned):
-                solve_with(run, pruned, backend, replace(self._encoding, program=self._program()))
+        def strategy(instance: Instance, context: Context) -> None:
+            if instance.has_rounded_costs:
+                rounded_costs.solve(instance, context, strategy)
+                return
+            stats, whole = context.stats, self._context.stats
+            stats.num_variables, stats.is_estimate = whole.num_variables, whole.is_estimate
+            stats.num_variables_left, pruned = self.num_variables, self._with_rows(context)
+            cache.with_rows = (pruned.tree, pruned.task.capacity) if self._rows else None
+            if prepare(instance, context) and pruned.without_bans():
+                encoding = replace(self._encoding, program=self._program())
+                run_solver(instance, context, pruned, backend, encoding)
 
-        def whole_route(run: Run) -> None:
-            if has_rounded_costs(run.problem):
-                run.rows_allow_nothing = allows_nothing
-                between_roundings(run, Subsolver(run, follow_route, execute), route)
-            else:
-                route(run)
-
-        cache = Cache(
-            self._run.dynamics, trees=self._run.cache.trees, masses=self._run.cache.masses
-        )
-        return execute(self.problem, Settings.of(settings | fixed), whole_route, cache)
+        return execute(instance, Settings.of(settings | fixed), strategy)
 
     def write(self, path: PathLike, map_path: PathLike | None = None) -> None:
         """Write an .lp or .mps file and, at `map_path`, a CSV of each variable's history."""
@@ -297,16 +291,13 @@ class ILP(Fixed):
     def _program(self) -> Program:
         return extended(self._encoding.program, self._rows)
 
-    def _with_rows(self, run: Run, limits: Limits) -> PrunedTree:
-        """The tree for `run`, with the added rows as further constraints."""
-        options = self._encoding.options
-        tree, capacity = as_budgets(self._pruned.tree, run.capacity, self._rows, options, limits)
-        task = replace(
-            pruned_tree(run, self._pruned.histories).task,
-            capacity=capacity,
-            admits=self._pruned.task.admits,
-        )
-        return replace(self._pruned, tree=tree, task=task)
+    def _with_rows(self, context: Context) -> PrunedTree:
+        """The tree for the solve of `context`, with the added rows as further constraints."""
+        pruned, limits = self._pruned, context.limits
+        options, capacity = self._encoding.options, self._instance.capacity
+        tree, capacity = as_budgets(pruned.tree, capacity, self._rows, options, limits)
+        task = replace(pruned.task, capacity=capacity, incumbent=context.incumbent, limits=limits)
+        return replace(pruned, tree=tree, task=task)
 
     def _map_rows(self) -> Iterator[tuple[object, ...]]:
         yield "variable", "history"

@@ -18,13 +18,13 @@ from cpomdp_ilp.inputs.labelled import by_position
 from cpomdp_ilp.inputs.names import Names, in_order
 from cpomdp_ilp.inputs.tables import LARGEST_NUMBER, item_tables
 from cpomdp_ilp.knapsack.fptas import approximate
-from cpomdp_ilp.model.constraints import FIT_TOLERANCE
+from cpomdp_ilp.model.constraints.base import FIT_TOLERANCE
 from cpomdp_ilp.relaxation.lagrangian import Relaxation, relax
 from cpomdp_ilp.relaxation.presolve import affordable
 from cpomdp_ilp.relaxation.rounding import offer_roundings
 from cpomdp_ilp.search.pareto_lists import ParetoLists
+from cpomdp_ilp.tree.pruned_tree import Task
 from cpomdp_ilp.tree.restrict import Mapping, restrict
-from cpomdp_ilp.tree.task import Task
 from cpomdp_ilp.tree.tree import Tree
 
 
@@ -95,9 +95,9 @@ class MPKP(Fixed, Refreezing):
         Its time and memory follow the number of different values that packings can have.
         """
         task, relaxation, mapping = self._prepared(memory_limit)
-        BranchAndBound(ParetoLists(task, relaxation, mapping), task.incumbent, task.limits).run(
-            "tree"
-        )
+        BranchAndBound(
+            ParetoLists(task, relaxation, mapping), task.incumbent, task.limits
+        ).advance()
         if not task.incumbent.is_settled:
             raise TooLargeError(
                 f"the exact programme needs more than {memory_limit:g} GB; "

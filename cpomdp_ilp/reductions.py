@@ -14,16 +14,16 @@ from cpomdp_ilp._util.arrays import Floats, Ints, gather, owners
 from cpomdp_ilp._util.limits import DEFAULT_MEMORY_GB, Limits
 from cpomdp_ilp.compile.memory_product import dynamics_of
 from cpomdp_ilp.errors import CpomdpError, TooLargeError
-from cpomdp_ilp.model.constraints import FIT_TOLERANCE, PenaltyConstraint
+from cpomdp_ilp.model.constraints.base import FIT_TOLERANCE
+from cpomdp_ilp.model.constraints.chance import risks_among
+from cpomdp_ilp.model.constraints.penalty import PenaltyConstraint
 from cpomdp_ilp.model.internals import (
-    has_every_history,
     monitors_of,
     rewards_of,
     tables_of,
 )
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import Problem
-from cpomdp_ilp.model.resolved import Penalty, Risk, Spending
 from cpomdp_ilp.tree.expand import expand
 from cpomdp_ilp.tree.levels import children_of, options_at
 from cpomdp_ilp.tree.size import estimate_size
@@ -63,11 +63,9 @@ def to_failure_flags(problem: Problem) -> Problem:
     checks.instance("problem", problem, Problem)
     model, horizon = problem.model, problem.horizon
     S, A = model.num_states, model.num_actions
-    risks = [limit for limit in monitors_of(problem) if isinstance(limit, Risk)]
+    risks = risks_among(monitors_of(problem))
     _check_is_overall(problem)
-    if any(risk.hazard is not None for risk in risks) or any(
-        isinstance(limit, Spending) for limit in monitors_of(problem)
-    ):
+    if any(own.has_hazard or own.has_memory for own in monitors_of(problem)):
         raise CpomdpError(
             "a flag is set by a risky state, and not by a hazard or a run budget; "
             "use to_history_penalties, or solve the problem as it is"
@@ -92,17 +90,17 @@ def to_failure_flags(problem: Problem) -> Problem:
     # Risk is never discounted, so the discount moves into the rewards and the penalties.
     weights = (model.discount ** np.arange(horizon))[:, None, None]
     tables, used = [], []
-    for limit in monitors_of(problem):
-        if isinstance(limit, Penalty):
-            tables.append(weights * limit.table[:, state])
-            used.append(0.0)
-        elif isinstance(limit, Risk):
-            j = next(j for j, risk in enumerate(risks) if risk is limit)
-            hazard = (tables_of(model).transition @ limit.risky).reshape(A, S).T[state] * (
-                flags >> j & 1 == 0
-            )[:, None]
-            tables.append((np.arange(horizon) < limit.steps)[:, None, None] * hazard)
-            used.append(float(model.initial_belief @ limit.failed))
+    for monitor in monitors_of(problem):
+        table = (
+            weights
+            * np.broadcast_to(monitor.action_table, (len(monitor.action_table), S, A))[:, state]
+        )
+        if monitor.fails_on_transitions:
+            is_safe = flags >> [*map(id, risks)].index(id(monitor)) & 1 == 0
+            rates = monitor.failure_rates()[state] * is_safe[:, None]
+            table = (np.arange(horizon) < monitor.steps)[:, None, None] * rates
+        tables.append(table)
+        used.append(float(model.initial_belief @ monitor.start(np.arange(S))))
     sight, final = model.initial_observation, problem.terminal_reward
     reduced = POMDP(
         [flagged(moves) for moves in model.transition],
@@ -126,7 +124,7 @@ def to_failure_flags(problem: Problem) -> Problem:
 
 
 def _check_is_overall(problem: Problem) -> None:
-    if has_every_history(problem):
+    if any(monitor.every_history for monitor in monitors_of(problem)):
         raise CpomdpError(
             "a constraint for every history is no expected penalty, so this reduction cannot keep "
             "it; use scope='overall', or solve the problem as it is"

@@ -6,12 +6,13 @@ from typing import Any
 
 from cpomdp_ilp._util.jit import load_kernels
 from cpomdp_ilp._util.limits import DEFAULT_MEMORY_GB
+from cpomdp_ilp.compile.instance import Instance
 from cpomdp_ilp.core.settings import Settings
+from cpomdp_ilp.core.status import Progress
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.team import Team
-from cpomdp_ilp.results.result import Progress, Result
-from cpomdp_ilp.solving.routes import follow_route
-from cpomdp_ilp.solving.supervise import execute
+from cpomdp_ilp.results.result import Result
+from cpomdp_ilp.solving.execute import execute
 
 
 def solve(
@@ -76,7 +77,7 @@ def solve(
         executor=executor,
         absolute_gap=absolute_gap,
     )
-    return execute(problem, settings, follow_route)
+    return execute(Instance(problem), settings)
 
 
 def warm_up() -> None:

@@ -10,9 +10,10 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from cpomdp_ilp.core.status import Stats
 from cpomdp_ilp.execution.simulate import Estimate
 from cpomdp_ilp.mpkp import Packing
-from cpomdp_ilp.results.result import Infeasibility, Stats
+from cpomdp_ilp.results.result import Infeasibility
 from cpomdp_ilp.studies.comparison import Row
 from cpomdp_ilp.studies.frontier import Point
 

@@ -8,14 +8,14 @@ import sys
 import warnings
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import nullcontext
 from itertools import product
 from multiprocessing import get_context
 
 import cpomdp_ilp as ci
 from tests.support.cases import MIP_BACKENDS, lacks_licence, to_problem
 from tests.support.hard import hard_case, outsized_case
-from tests.support.judge import FORCED, faults
+from tests.support.judge import faults
+from tests.support.routes import FORCED, solve_by
 from tests.support.rows import faults_with_rows
 
 OWN_BACKENDS = ("auto", "tree", "graph", *FORCED, "fptas")
@@ -38,13 +38,12 @@ def run_case(seed, backends=OWN_BACKENDS + MIP_BACKENDS):
             True,
         ):
             continue  # These settings do not reach them.
-        name = "tree" if backend in FORCED else backend
         seconds = 3 if backend == "graph" else 60
-        with FORCED.get(backend, nullcontext)(), warnings.catch_warnings():
+        with warnings.catch_warnings():
             warnings.simplefilter("ignore", ci.CpomdpWarning)
             try:
                 settings = formulation, gap, epsilon, seconds, presolve, warm_start
-                result = ci.solve(problem, name, *settings, threads=threads)
+                result = solve_by(backend, problem, *settings, threads=threads)
             except Exception as error:
                 if lacks_licence(error):
                     continue

@@ -8,32 +8,22 @@ import sys
 import warnings
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import nullcontext
 from fractions import Fraction
 from multiprocessing import get_context
-from unittest import mock
 
 import numpy as np
 
 import cpomdp_ilp as ci
-from cpomdp_ilp.search import parameters as search_parameters
-from cpomdp_ilp.solving import parameters
 from tests.support.cases import MIP_BACKENDS, PLAIN, lacks_licence, to_problem
 from tests.support.guarantee_oracle import TeamOracle, is_guarded
 from tests.support.hard import hard_model
-from tests.support.judge import ALLOWANCE, SURELY_FITS, lazily
+from tests.support.judge import ALLOWANCE, SURELY_FITS
+from tests.support.routes import solve_by
 
 KINDS = ("hazard", "run budget", "history risk", "history penalty", "risk", "penalty")
 GAPS = (0.0, 0.0, 1e-4, 0.05)
 # The routes of large problems, which small ones would not take by themselves.
-FORCED = {
-    "lazy": lazily,
-    "short lists": lambda: mock.patch.object(search_parameters, "LIST_LENGTHS", (2,)),
-    "priced": lambda: mock.patch.multiple(parameters, SMALL_FOREST=0),
-    "no tree": lambda: mock.patch.multiple(
-        parameters, LARGE_GUARDED_TREE=0, LARGE_TREE=0, SMALL_FOREST=0, SHORT_GUARDED_TREE=8
-    ),
-}
+FORCED = ("lazy", "short lists", "priced", "no tree")
 ROUTES = ("auto", "graph", *FORCED, *MIP_BACKENDS)
 
 
@@ -191,14 +181,13 @@ def run_case(seed, routes=ROUTES):
             route != "no tree" and (route not in MIP_BACKENDS or seed % 5 == 0)
         )
         for settings in variants:
-            backend = "tree" if route in FORCED else route
             must_prove = route not in ("graph", "no tree")
-            with FORCED.get(route, nullcontext)(), warnings.catch_warnings():
+            with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ci.CpomdpWarning)
                 try:
-                    result = ci.solve(
+                    result = solve_by(
+                        route,
                         problem,
-                        backend,
                         formulation,
                         gap,
                         time_limit=60 if must_prove else 3,

@@ -8,7 +8,6 @@ import sys
 import warnings
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import nullcontext
 from fractions import Fraction
 from itertools import combinations_with_replacement
 from multiprocessing import get_context
@@ -20,6 +19,7 @@ from tests import guarantee_campaign
 from tests.support import judge
 from tests.support.cases import MIP_BACKENDS, PLAIN, lacks_licence, to_problem
 from tests.support.hard import distant_case
+from tests.support.routes import FORCED, solve_by
 
 PAIRS = list(combinations_with_replacement(guarantee_campaign.KINDS, 2))
 # How far a run's total may pass its budget, and how far it surely may.
@@ -28,11 +28,10 @@ MAY_PASS, SURELY_PASSES = Fraction(1, 10**12), Fraction(6, 10**13)
 
 def attempt(problem, judged, backend, **settings):
     """The faults of one solve. Any exception is one, unless it is about a licence."""
-    with judge.FORCED.get(backend, nullcontext)(), warnings.catch_warnings():
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore", ci.CpomdpWarning)
         try:
-            name = "tree" if backend in judge.FORCED else backend
-            return judged(ci.solve(problem, name, **settings))
+            return judged(solve_by(backend, problem, **settings))
         except Exception as error:
             return [] if lacks_licence(error) else [f"{type(error).__name__}: {error}"]
 
@@ -88,7 +87,7 @@ def distant_rewards(seed):
     """Rewards that are huge, but rare or late."""
     case, oracle = distant_case(seed)
     problem, gap = to_problem(case), (0.0, 1e-4)[seed % 2]
-    for backend in ("auto", "graph", *judge.FORCED, *MIP_BACKENDS):
+    for backend in ("auto", "graph", *FORCED, *MIP_BACKENDS):
         settings = PLAIN if backend in MIP_BACKENDS else {}
         seconds = 3 if backend == "graph" else 60
 

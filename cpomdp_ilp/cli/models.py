@@ -12,7 +12,7 @@ from cpomdp_ilp.cli.sources import Source
 from cpomdp_ilp.compile.memory_product import dynamics_of
 from cpomdp_ilp.errors import TooLargeError
 from cpomdp_ilp.formats.rddl.fluents import Fluents
-from cpomdp_ilp.model.internals import rewards_of, tables_of
+from cpomdp_ilp.model.internals import monitors_of, rewards_of, tables_of
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.team import members_of
 from cpomdp_ilp.results.summary import qualifier
@@ -62,7 +62,7 @@ def info(source: Source, given: ProblemOptions, as_json: options.AsJson = False)
     if whole is not problem:
         rows.insert(0, ("team", f"{members:,} members, who share the bounds. The first is:"))
     for name, bound, own in zip(
-        whole.constraint_names, whole.bounds, problem.constraints, strict=True
+        whole.constraint_names, whole.bounds, monitors_of(problem), strict=True
     ):
         rows.append((name, f"at most {bound:g}{qualifier(own)}"))
     print("\n".join(f"{printable(label):<14} {printable(text)}" for label, text in rows))

@@ -15,7 +15,10 @@ from cpomdp_ilp.cli.sources import read_source
 from cpomdp_ilp.cli.words import items, numbers, pairs, selections
 from cpomdp_ilp.errors import CpomdpError
 from cpomdp_ilp.formats.sources import Reader, named_hazard, named_table, with_objective
-from cpomdp_ilp.model.constraints import ChanceConstraint, Constraint, PenaltyConstraint, RunBudget
+from cpomdp_ilp.model.constraints.base import Constraint
+from cpomdp_ilp.model.constraints.chance import ChanceConstraint
+from cpomdp_ilp.model.constraints.penalty import PenaltyConstraint
+from cpomdp_ilp.model.constraints.run_budget import RunBudget
 from cpomdp_ilp.model.internals import (
     coverage_of,
     mask_of,

@@ -1,1 +1,1 @@
-"""A problem as one linear system, and what is done to its beliefs (Section 3.1)."""
+"""From a problem to an `Instance`: one linear system, its belief updates and first dual bounds."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from cpomdp_ilp._util.arrays import Floats, Ints
 from cpomdp_ilp._util.jit import helper
-from cpomdp_ilp.compile.layers import Dynamics, Rows
+from cpomdp_ilp.compile.dynamics import Dynamics, Rows
 
 
 class Scratch(NamedTuple):
@@ -47,9 +47,10 @@ def is_allowed(dynamics: Dynamics, beliefs: Rows, node: int, action: int) -> boo
 def expected_payoff(
     dynamics: Dynamics, beliefs: Rows, node: int, step: int, action: int, column: int
 ) -> float:
-    total = 0.0
+    total, stage, discount = 0.0, dynamics.stage[step], dynamics.discount[step, column]
     for entry in range(beliefs.start[node], beliefs.start[node + 1]):
-        total += beliefs.value[entry] * dynamics.payoff[step, beliefs.column[entry], action, column]
+        payoff = discount * dynamics.payoff[stage, beliefs.column[entry], action, column]
+        total += beliefs.value[entry] * payoff
     return total
 
 

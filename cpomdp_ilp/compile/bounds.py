@@ -10,7 +10,7 @@ import numpy as np
 from cpomdp_ilp._util.arrays import Floats, Floats2, Floats3, Ints
 from cpomdp_ilp._util.jit import kernel
 from cpomdp_ilp._util.limits import Limits
-from cpomdp_ilp.compile.layers import Dynamics
+from cpomdp_ilp.compile.dynamics import Dynamics
 from cpomdp_ilp.model.internals import rewards_of
 from cpomdp_ilp.model.problem import Problem
 
@@ -95,8 +95,8 @@ def _back_up(
 
 def weighted_payoff(dynamics: Dynamics, weights: Floats, capacity: Floats) -> Floats3:
     """The payoffs under `weights`, and -inf for what is unavailable or breaks a zero budget."""
-    gain = np.einsum("tsac,c->tsa", dynamics.payoff, weights)
+    gain = dynamics.weighted(weights)
     gain[:, ~dynamics.allowed] = -np.inf
     for k in np.flatnonzero(capacity == 0):
-        gain[dynamics.payoff[..., 1 + k] > 0] = -np.inf
+        gain[dynamics.weighted(1.0 * (np.arange(len(weights)) == 1 + k)) > 0] = -np.inf
     return gain

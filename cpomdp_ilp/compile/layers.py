@@ -1,4 +1,4 @@
-"""A problem as one linear system over the states that its horizon can reach.
+"""The product of a model with the monitors that fail on transitions, over the reachable states.
 
 Chance constraints become penalties on a larger state space, as in Section 3.3. Each state is
 copied into *layers*. The first layers record which of the first two chance constraints a run
@@ -11,13 +11,11 @@ division, survives when all of the mass has failed. A hazard fails a share of a 
 
 from collections.abc import Callable
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from cpomdp_ilp._util.arrays import (
-    Bools,
-    Bools2,
     Floats,
     Floats2,
     Floats4,
@@ -28,7 +26,7 @@ from cpomdp_ilp._util.arrays import (
     offsets,
 )
 from cpomdp_ilp._util.limits import Limits
-from cpomdp_ilp.model.hazards import weighted
+from cpomdp_ilp.compile.dynamics import Dynamics, Rows
 from cpomdp_ilp.model.internals import (
     monitors_of,
     rewards_of,
@@ -36,52 +34,14 @@ from cpomdp_ilp.model.internals import (
 )
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import Problem
-from cpomdp_ilp.model.resolved import Penalty, Risk
 from cpomdp_ilp.policy.graph import UNSEEN
 
 _MAX_JOINT = 2
 _CHUNK = 1 << 18  # entries
 
 
-class Rows(NamedTuple):
-    """Compressed sparse rows."""
-
-    start: Ints
-    column: Ints
-    value: Floats
-
-    def head(self, count: int) -> "Rows":
-        end = self.start[count]
-        return Rows(self.start[: count + 1], self.column[:end], self.value[:end])
-
-
-class Dynamics(NamedTuple):
-    """What the kernels know of a problem. States are layered, and sorted by first step reached."""
-
-    transitions: Rows  # row s * A + a holds s'
-    observation_probs: Rows  # row s' * A + a holds o
-    payoff: Floats4  # [t, s, a]: the discounted reward, to be maximised, then each usage
-    allowed: Bools2  # [s, a]
-    in_belief: Bools  # [s]: whether its layer is part of the belief
-    reached: Ints  # [t]: only the first reached[t] states can occur at step t
-    roots: Rows  # the unnormalised beliefs before the first action
-    root_seen: Ints  # the initial observation of each
-    start_payoff: Floats  # what has been used before the first action
-    num_observations: int
-    max_entries: int  # the most entries in the beliefs that follow one action
-    may_stop: bool
-    model_state: Ints  # [s]: the state of the model that it is a copy of
-
-    @property
-    def num_bytes(self) -> int:
-        return sum(
-            part.nbytes
-            for part in (*self.transitions, *self.observation_probs, self.payoff, self.allowed)
-        )
-
-
 def layered_dynamics(problem: Problem, limits: Limits, masses: bool) -> Dynamics:
-    """Restrict `problem` to what it can reach, and layer it. Run budgets are left unused."""
+    """Restrict `problem` to what it can reach, and layer it. Monitors with memory come later."""
     model = problem.model
     A = model.num_actions
     states, reached = _reachable(model, problem.horizon, limits)
@@ -95,8 +55,11 @@ def layered_dynamics(problem: Problem, limits: Limits, masses: bool) -> Dynamics
         for table in (tables_of(model).transition, tables_of(model).observation)
     )
     num_moves *= layers.most_outcomes
-    # Every search needs some more tables of the size of the rewards'.
-    payoffs = len(rows) * L * (problem.horizon * (3 + len(problem.constraints)) + 6)
+    stage = _stages(problem)
+    # Every search needs two more numbers for each step, state and action.
+    payoffs = (
+        len(rows) * L * (2 * problem.horizon + (stage[-1] + 1) * (1 + len(problem.bounds)) + 6)
+    )
     limits.check_memory(8.0 * payoffs, "the rewards of the reachable states")
     limits.check_memory(
         8.0 * payoffs + 16.0 * (num_moves + num_sights),
@@ -108,7 +71,7 @@ def layered_dynamics(problem: Problem, limits: Limits, masses: bool) -> Dynamics
 
     def layered(layer: Ints, entry: Ints) -> tuple[Ints2, Floats2]:
         target = transition.indices[entry]
-        after, chance = layers.after(layer, entry, target, transition.data[entry])
+        after, chance = layers.after(layer, entry, transition.data[entry])
         place = local[target][:, None]
         return np.where((place >= 0) & (after >= 0), place * L + after, -1), chance
 
@@ -118,16 +81,19 @@ def layered_dynamics(problem: Problem, limits: Limits, masses: bool) -> Dynamics
     transitions = _copied(transition, rows, A, L, num_moves, layered, limits)
     observation_probs = _copied(observation, rows, A, L, num_sights, shown, limits)
     roots, root_seen, start_payoff = _start(problem, states[: reached[0]], layers)
-    payoff = _payoffs(problem, states, layers, limits)
+    payoff, discount = _payoffs(problem, stage, states, layers, limits)
     if masses:
         counted = np.tile(layers.masses(), (len(states), 1))[:, None]
         more = np.broadcast_to(counted, (*payoff.shape[:3], counted.shape[-1]))
         payoff = np.concatenate([payoff, more], axis=3)
+        discount = np.hstack([discount, np.ones((len(discount), counted.shape[-1]))])
         start_payoff = np.append(start_payoff, np.zeros(counted.shape[-1]))
     return Dynamics(
         transitions,
         observation_probs,
         np.ascontiguousarray(payoff),
+        stage,
+        discount,
         np.repeat(tables_of(model).available[states], L, axis=0),
         np.tile(np.arange(L) < layers.in_belief, len(states)),
         reached * L,
@@ -174,38 +140,29 @@ def _copied(
 
 class _Layers:
     def __init__(self, problem: Problem) -> None:
-        self.risks = {k: r for k, r in enumerate(monitors_of(problem)) if isinstance(r, Risk)}
+        self.risks = {k: m for k, m in enumerate(monitors_of(problem)) if m.fails_on_transitions}
+        self._monitors = list(self.risks.values())
         self.num_joint = min(len(self.risks), _MAX_JOINT)
         self.in_belief = 2**self.num_joint
         self.count = self.in_belief + len(self.risks) - self.num_joint
-        # [j, s]: whether the state is risky, for the constraints that have layers of their own.
-        self._risky = np.array([risk.risky for risk in self.risks.values()][self.num_joint :])
-        self._bits = np.zeros(problem.model.num_states, np.int64)
-        for j, risk in zip(range(self.num_joint), self.risks.values(), strict=False):
-            self._bits |= risk.risky.astype(np.int64) << j
-        hazards = enumerate(risk.hazard for risk in self.risks.values())
-        self._hazards = {j: hazard for j, hazard in hazards if hazard is not None}
-        self.most_outcomes = 2 ** sum(j < self.num_joint for j in self._hazards)
+        self.most_outcomes = 2 ** sum(risk.has_hazard for risk in self._monitors[:_MAX_JOINT])
 
-    def after(
-        self, layer: Ints, entry: Ints, target: Ints, chance: Floats
-    ) -> tuple[Ints2, Floats2]:
+    def after(self, layer: Ints, entry: Ints, chance: Floats) -> tuple[Ints2, Floats2]:
         """The layers that transitions from each `layer` land in, or -1, and their chances."""
-        after = layer | self._bits[target]
-        if len(self._risky):
-            own = np.flatnonzero(layer >= self.in_belief)
-            fails = self._risky[layer[own] - self.in_belief, target[own]]
-            after[own] = np.where(fails, -1, layer[own])
-        layers, chances = after[:, None], chance[:, None]
-        for j, hazard in self._hazards.items():
-            if j < self.num_joint:
-                fails = hazard[entry, None] * (
-                    (layer < self.in_belief)[:, None] & (layers >> j & 1 == 0)
-                )
+        layers, chances, in_belief = layer[:, None], chance[:, None], layer < self.in_belief
+        for j, risk in enumerate(self._monitors[:_MAX_JOINT]):
+            fails = (risk.failure(0, entry) * in_belief)[:, None]
+            if risk.has_hazard:
+                fails = fails * (layers >> j & 1 == 0)
                 layers = np.hstack([layers, layers | 1 << j])
                 chances = np.hstack([chances * (1 - fails), chances * fails])
             else:
-                chances = chances * (1 - hazard[entry] * (layer == self.safe(j)[0]))[:, None]
+                layers = layers | (fails > 0).astype(np.int64) << j
+        if len(others := np.flatnonzero(~in_belief)):
+            chances, others = chances.copy(), others[np.argsort(layer[others], kind="stable")]
+            for own in np.split(others, np.flatnonzero(np.diff(layer[others])) + 1):
+                risk = self._monitors[layer[own[0]] - self.in_belief + self.num_joint]
+                chances[own] *= 1 - risk.failure(0, entry[own])[:, None]
         return np.where(chances > 0, layers, -1), chances
 
     def safe(self, j: int) -> Ints:
@@ -225,7 +182,7 @@ class _Layers:
     def initial_shares(self, states: Ints) -> Floats2:
         shares = np.ones((len(states), self.count))
         for j, risk in enumerate(self.risks.values()):
-            failed = risk.failed[states, None]
+            failed = risk.start(states)[:, None]
             shares[:, self.safe(j)] *= 1 - failed
             if j < self.num_joint:
                 shares[:, self.safe(j) | 1 << j] *= failed
@@ -252,47 +209,41 @@ def _reachable(model: POMDP, horizon: int, limits: Limits) -> tuple[Ints, Ints]:
     return np.concatenate(fronts), np.cumsum(sizes)
 
 
-def _payoffs(problem: Problem, states: Ints, layers: _Layers, limits: Limits) -> Floats4:
-    model, horizon = problem.model, problem.horizon
-    A = model.num_actions
+def _stages(problem: Problem) -> Ints:
+    """For each step, which table of payoffs it has. The terminal reward is part of the last."""
+    tables = [own.action_table for own in monitors_of(problem) if not own.is_probability]
+    steps = np.arange(problem.horizon)
+    if any(len(table) > 1 for table in (rewards_of(problem), *tables)):
+        return steps
+    return 1 * (steps == max(problem.horizon - 1, 1)) * (problem.terminal_reward is not None)
 
-    transitions, rows = (
-        tables_of(model).transition,
-        states[:, None, None] + np.arange(A) * model.num_states,
-    )
-    if 20 * len(states) < model.num_states:
-        transitions, rows = transitions[rows.ravel()], np.arange(rows.size).reshape(rows.shape)
 
-    def expected(of_next_state: np.ndarray) -> Floats2:
-        return np.asarray(transitions @ of_next_state.astype(float))[rows]
-
-    payoff = np.zeros((horizon, len(states), layers.count, A, 1 + len(problem.constraints)))
-    belief = payoff[:, :, : layers.in_belief]
-    sign = -1.0 if model.minimize else 1.0
-    weights = np.array([model.discount**step for step in range(horizon)])[:, None, None, None]
-    tables = [(0, sign, rewards_of(problem))]
-    tables += [
-        (1 + k, 1.0, p.table) for k, p in enumerate(monitors_of(problem)) if isinstance(p, Penalty)
-    ]
+def _payoffs(
+    problem: Problem, stage: Ints, states: Ints, layers: _Layers, limits: Limits
+) -> tuple[Floats4, Floats2]:
+    """The payoffs of each stage, and the discount of each column at each step."""
+    model, horizon, monitors = problem.model, problem.horizon, monitors_of(problem)
+    A, sign = model.num_actions, -1.0 if model.minimize else 1.0
+    payoff = np.zeros((stage[-1] + 1, len(states), layers.count, A, 1 + len(monitors)))
+    belief, discount = payoff[:, :, : layers.in_belief], np.ones((horizon, 1 + len(monitors)))
+    charged = {1 + k: m.action_table for k, m in enumerate(monitors) if not m.is_probability}
+    discount[:, [0, *charged]] = np.array([[model.discount**step] for step in range(horizon)])
     stride = max(1, _CHUNK // payoff[0, ..., 0].size)
-    spans = [slice(step, step + stride) for step in range(0, horizon, stride)]
-    for (column, factor, table), span in product(tables, spans):
+    spans = [slice(first, first + stride) for first in range(0, len(payoff), stride)]
+    for (column, table), span in product({0: rewards_of(problem), **charged}.items(), spans):
         limits.check_time()
-        steps = table[span] if len(table) > 1 else table
-        belief[span, ..., column] = factor * weights[span] * steps[:, states, None]
+        rows = (table[span] if len(table) > 1 else table)[:, states, None]
+        belief[span, ..., column] = rows if column else sign * rows
     if problem.terminal_reward is not None:
-        belief[-1, ..., 0] += sign * model.discount**horizon * expected(problem.terminal_reward)
+        final = (tables_of(model).transition @ problem.terminal_reward).reshape(A, -1).T
+        belief[-1, ..., 0] *= discount[-1, 0]
+        belief[-1, ..., 0] += sign * model.discount**horizon * final[states, None]
+        discount[-1, 0] = 1.0
     for j, (k, risk) in enumerate(layers.risks.items()):
-        if risk.hazard is None:
-            chance = expected(risk.risky)[:, 0]
-        else:
-            whole = tables_of(model).transition
-            by_row = weighted(whole, risk.on_landing(whole)).sum(axis=1)
-            chance = by_row.reshape(A, -1).T[states]
-        for layer, span in product(layers.safe(j), spans):
-            limits.check_time()
-            payoff[: risk.steps][span, :, layer, :, 1 + k] = chance
-    return payoff.reshape(horizon, -1, A, payoff.shape[-1])
+        limits.check_time()
+        payoff[..., 1 + k][:, :, layers.safe(j)] = risk.failure_rates()[states, None]
+        discount[risk.steps :, 1 + k] = 0.0
+    return payoff.reshape(len(payoff), -1, A, payoff.shape[-1]), discount
 
 
 def _start(problem: Problem, states: Ints, layers: _Layers) -> tuple[Rows, Ints, Floats]:
@@ -300,7 +251,7 @@ def _start(problem: Problem, states: Ints, layers: _Layers) -> tuple[Rows, Ints,
     belief = model.initial_belief[states]
     used = np.zeros(1 + len(problem.constraints))
     for k, risk in layers.risks.items():
-        used[1 + k] = np.sum(belief * risk.failed[states])
+        used[1 + k] = np.sum(belief * risk.start(states))
     mass = (belief[:, None] * layers.initial_shares(states)).ravel()
     sight = tables_of(model).initial_observation
     seen = np.repeat(np.full(len(states), UNSEEN) if sight is None else sight[states], layers.count)

@@ -1,16 +1,18 @@
-"""Run budgets as chance constraints: a state also holds what the run has spent.
+"""The product with the monitors that have memory, such as the total of a run budget.
 
-All totals over the limit are one. The usage of a step is the mass that it takes over the limit.
+The usage of a step is then the mass whose monitor fails in it.
 """
 
 import numpy as np
 
 from cpomdp_ilp._util.arrays import Ints, distinct, find, gather, offsets
 from cpomdp_ilp._util.limits import Limits
-from cpomdp_ilp.compile.layers import Dynamics, Rows, layered_dynamics
+from cpomdp_ilp.compile.dynamics import Dynamics, Rows
+from cpomdp_ilp.compile.layers import layered_dynamics
+from cpomdp_ilp.model.constraints.monitor import FAILED, Monitor
+from cpomdp_ilp.model.constraints.run_budget import check_totals
 from cpomdp_ilp.model.internals import monitors_of
 from cpomdp_ilp.model.problem import Problem
-from cpomdp_ilp.model.resolved import Spending, check_totals
 
 _CURE = "give the run budget a coarser resolution= (--resolution)"
 _BYTES_PER_ENTRY = 64  # while the rows are made
@@ -23,22 +25,22 @@ def dynamics_of(problem: Problem, limits: Limits, masses: bool = False) -> Dynam
     mass σ under each chance constraint for every history.
     """
     dynamics = layered_dynamics(problem, limits, masses)
-    for k, limit in enumerate(monitors_of(problem)):
-        if isinstance(limit, Spending) and limit.cost.any():
-            dynamics = _Product(dynamics, limit, limits).dynamics(k)
+    for k, monitor in enumerate(monitors_of(problem)):
+        if monitor.has_memory:
+            dynamics = _Product(dynamics, monitor, limits).dynamics(k)
     return dynamics
 
 
 class _Product:
-    """The pairs of a state and a *tally* that can be reached, in the order of their first step.
+    """The pairs of a state and a tally that can be reached, in the order of their first step.
 
-    A tally is the number of a total times `period`, plus the step if costs vary by step. Totals are
-    numbered as they are met, since they may be too large to multiply.
+    A tally is the number of a memory times `period`, plus the step if the monitor varies by step.
+    Memories (`totals`) are numbered as they are met, since they may be too large to multiply.
     """
 
-    def __init__(self, base: Dynamics, spending: Spending, limits: Limits) -> None:
-        self._base, self._spending, self._limits = base, spending, limits
-        self._period, self._S = len(spending.cost), len(base.allowed)
+    def __init__(self, base: Dynamics, monitor: Monitor, limits: Limits) -> None:
+        self._base, self._monitor, self._limits = base, monitor, limits
+        self._period, self._S = len(monitor.action_table), len(base.allowed)
         self._tallies, self._totals = np.zeros((2, 1), np.int64)
         self._keys = distinct(base.roots.column)  # sorted: the tally's rank × S + the state
         fronts, size = [(self._keys, 0 * self._keys)], 0.0
@@ -52,7 +54,7 @@ class _Product:
 
     def dynamics(self, k: int) -> Dynamics:
         base, state, tally = self._base, self._state, self._tally
-        A, limit, rows = base.allowed.shape[1], self._spending.limit, self._rows(state)
+        A, rows = base.allowed.shape[1], self._rows(state)
         after = self._after(state, tally)
         number = np.append(np.argsort(self._key(state, tally)), -1)
         source, entry = gather(base.transitions.start, rows)
@@ -64,7 +66,7 @@ class _Product:
         self._limits.check_time()
         seeing, sight = gather(base.observation_probs.start, rows)
         payoff = np.empty((len(base.payoff), len(state), *base.payoff.shape[2:]))
-        is_over = self._totals > limit
+        is_over = self._totals == FAILED
         overspends = ~is_over[tally // self._period, None] & is_over[after // self._period]
         for own, given in zip(payoff, base.payoff, strict=True):
             self._limits.check_time()
@@ -101,9 +103,10 @@ class _Product:
     def _after(self, state: Ints, tally: Ints) -> Ints:
         """[pair, a]. A layer that is no part of the belief spends nothing."""
         base, (number, step) = self._base, np.divmod(tally, self._period)
-        cost = self._spending.cost[step, base.model_state[state]] * base.in_belief[state, None]
-        total = self._totals[number, None] + cost * base.allowed[state]
-        total = np.minimum(total, self._spending.limit + 1)
+        before, actions = self._totals[number, None], np.arange(base.allowed.shape[1])
+        total = self._monitor.step(step[:, None], before, base.model_state[state, None], actions)
+        is_live = base.in_belief[state, None] & base.allowed[state] & (before != FAILED)
+        total = np.where(is_live, total, before)
         self._totals = np.append(self._totals, np.setdiff1d(total, self._totals))
         order = np.argsort(self._totals, kind="stable")
         number = order[np.searchsorted(self._totals, total, sorter=order)]
@@ -123,8 +126,10 @@ class _Product:
             float(np.sum(start[(state + 1) * A] - start[state * A]))
             for start in (base.transitions.start, base.observation_probs.start)
         )
-        horizon, _, _, width = base.payoff.shape
-        return _BYTES_PER_ENTRY * entries + 8.0 * len(state) * A * horizon * (2 + width)
+        stages, _, _, width = base.payoff.shape
+        return _BYTES_PER_ENTRY * entries + 8.0 * len(state) * A * (
+            2 * base.horizon + stages * width
+        )
 
     def _check_memory(self, size: float) -> None:
         what = "the states, with each total of a run budget,"

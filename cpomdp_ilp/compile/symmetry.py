@@ -10,15 +10,13 @@ import numpy as np
 
 from cpomdp_ilp._util.arrays import Ints, gather, offsets, owners
 from cpomdp_ilp._util.limits import Limits
-from cpomdp_ilp.compile.layers import Dynamics, Rows
-from cpomdp_ilp.model.hazards import weighted
+from cpomdp_ilp.compile.dynamics import Dynamics, Rows
 from cpomdp_ilp.model.internals import (
     monitors_of,
     rewards_of,
     tables_of,
 )
 from cpomdp_ilp.model.problem import Problem
-from cpomdp_ilp.model.resolved import Risk
 
 # It works on whole arrays, which no limit can cut short, and a model this large is past branching.
 _COPIES, _MOST_BYTES = 10, 5e7
@@ -36,7 +34,7 @@ def waiting_last(problem: Problem, dynamics: Dynamics, limits: Limits) -> Dynami
         dynamics.roots,
     )
     S, A = dynamics.allowed.shape
-    if not limits.fits(_COPIES * dynamics.num_bytes) or dynamics.num_bytes > _MOST_BYTES:
+    if not limits.fits(_COPIES * dynamics.num_bytes) or dynamics.sweep_bytes > _MOST_BYTES:
         return dynamics
     for wait in _idle_actions(problem):
         shown = observation_probs.column[observation_probs.start[wait:-1:A]]
@@ -90,34 +88,29 @@ def waiting_last(problem: Problem, dynamics: Dynamics, limits: Limits) -> Dynami
 def _idle_actions(problem: Problem) -> list[int]:
     """Those that stay put for nothing, with no chance in what they show. None if time matters."""
     model, S = problem.model, problem.model.num_states
-    tables = [rewards_of(problem)]
-    for limit in monitors_of(problem):
-        if limit.every_history or (isinstance(limit, Risk) and limit.steps < problem.horizon):
-            return []
-        if not isinstance(limit, Risk):
-            tables.append(limit[0].astype(float))
-        elif limit.hazard is not None:
-            chances = weighted(tables_of(model).transition, limit.hazard).sum(axis=1)
-            tables.append(chances.reshape(1, -1, S).transpose(0, 2, 1))
-    if model.discount < 1 or problem.terminal_reward is not None:
+    monitors, rewards = monitors_of(problem), rewards_of(problem)
+    if (
+        model.discount < 1
+        or problem.terminal_reward is not None
+        or (rewards != rewards[0]).any()
+        or any(own.every_history or not own.is_stationary(problem.horizon) for own in monitors)
+    ):
         return []
-    idle = []
+    is_charged = sum(own.action_table.any(axis=(0, 1)) for own in monitors) + rewards.any((0, 1))
+    idle, tables = [], tables_of(model)
     for action in range(model.num_actions):
-        transitions, observation_probs = (
-            t.indptr[action * S :][: S + 1]
-            for t in (tables_of(model).transition, tables_of(model).observation)
+        starts, seen = (
+            matrix.indptr[action * S :][: S + 1]
+            for matrix in (tables.transition, tables.observation)
         )
         if (
-            transitions[-1] - transitions[0] == observation_probs[-1] - observation_probs[0] == S
-            and (
-                tables_of(model).transition.indices[transitions[0] : transitions[-1]]
-                == np.arange(S)
-            ).all()
-            and tables_of(model).available[:, action].all()
-            and not any(table[..., action].any() for table in tables)
+            starts[-1] - starts[0] == seen[-1] - seen[0] == S
+            and (tables.transition.indices[starts[0] : starts[-1]] == np.arange(S)).all()
+            and tables.available[:, action].all()
+            and not is_charged[action]
         ):
             idle.append(action)
-    return idle if idle and all((table == table[0]).all() for table in tables) else []
+    return idle
 
 
 def _is_decided(values: Ints, keys: Ints) -> bool:

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple, Protocol
 
 from cpomdp_ilp._util.limits import Limits
 from cpomdp_ilp.core.incumbent import Incumbent
-from cpomdp_ilp.search import parameters
+from cpomdp_ilp.core.method import Method
+
+OVERHEAD = 3000  # The work that Python itself does on a subproblem.
 
 
 class Outcome(NamedTuple):
@@ -28,15 +30,16 @@ class Subproblem(Protocol):
     def examine(self) -> Outcome: ...
 
 
-class BranchAndBound:
+class BranchAndBound(Method):
     """An anytime search that can be run in instalments. Its bound is valid throughout."""
+
+    stage = "tree"
 
     def __init__(
         self, root: Subproblem, incumbent: Incumbent[Any], limits: Limits, rest: float = -math.inf
     ) -> None:
         """`rest` bounds the plans that are not in `root`."""
-        self.num_subproblems, self.work, self.bound = 0, 0.0, math.inf
-        self._incumbent, self._limits = incumbent, limits
+        self.incumbent, self._limits = incumbent, limits
         self._ticket = count()
         self._open: list[tuple[float, int, Subproblem]] = []
         self._diving: list[Subproblem] = []
@@ -44,35 +47,30 @@ class BranchAndBound:
         self._bytes = 0
         self._push(root)
 
-    def run(self, stage: str, max_work: float = math.inf) -> None:
+    def advance(self, work: float = math.inf) -> None:
         """Search until the gap is closed or the work is spent, which no clock decides."""
-        incumbent = self._incumbent
-        while not (incumbent.is_settled or self.is_exhausted):
-            if max_work <= 0:
+        incumbent = self.incumbent
+        while (self._open or self._diving) and not incumbent.is_settled:
+            if work <= 0:
                 return
             self._limits.check_time()
             subproblem = self._diving.pop() if self._diving else heapq.heappop(self._open)[2]
             self._bytes -= subproblem.num_bytes
             outcome = Outcome(subproblem.bound)
             if subproblem.bound > incumbent.cutoff:
-                outcome = subproblem.examine()
+                # If a limit cuts this short, its bound must stay in force for any later turn.
+                closed, self._closed = self._closed, max(self._closed, subproblem.bound)
+                outcome, self._closed = subproblem.examine(), closed
                 self.num_subproblems += 1
-                max_work -= outcome.work + parameters.OVERHEAD
-                self.work += outcome.work + parameters.OVERHEAD
+                work -= outcome.work + OVERHEAD
+                self.work += outcome.work + OVERHEAD
             self._closed = max(self._closed, outcome.rest)
             for child in outcome.children:
                 self._push(child)
             waiting = [-entry[0] for entry in self._open[:1]] + [s.bound for s in self._diving]
             self.bound = max([self._closed, *waiting])
-            incumbent.prove(self.bound, stage)
-
-    @property
-    def is_settled(self) -> bool:
-        return self._incumbent.is_settled
-
-    @property
-    def is_exhausted(self) -> bool:
-        return not (self._open or self._diving)
+            self.is_exhausted = not waiting
+            incumbent.prove(self.bound, self.stage)
 
     def _push(self, subproblem: Subproblem) -> None:
         # Short of memory, the search turns depth first, which holds few subproblems at a time.

@@ -7,7 +7,8 @@ of at most h × 2⁻⁵³, which is 1.1e-12 at the longest horizon.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -38,7 +39,10 @@ class Incumbent(Generic[Plan]):
         measure: Gives a plan's magnitude. None if no rewards can cancel.
         floor: A value that is known to be reached, by a plan that is kept elsewhere.
         slack: Added to the tolerance. It is negative where part of that is spent elsewhere.
+        bound: The dual bound that our own methods have proved.
         mixed_bound: A dual bound on all mixtures of plans.
+        claimed, claimant: What a MIP solver says that it has proved, and its name. The claim is
+            kept apart, so that it can be overruled.
     """
 
     gap: float
@@ -53,6 +57,9 @@ class Incumbent(Generic[Plan]):
     bound_stage: str = ""
     slack: float = 0.0
     mixed_bound: float = math.inf
+    claimed: float = math.inf
+    claimant: str = ""
+    is_overruled: bool = False
 
     def challenger(self, share: float = 1.0) -> "Incumbent[Any]":
         """For a search whose dual bounds do not hold here. It has a `share` of the gaps."""
@@ -63,6 +70,21 @@ class Incumbent(Generic[Plan]):
             floor=self.value,
             magnitude=self.magnitude,
         )
+
+    @contextmanager
+    def challenged(self, share: float = 1.0, stage: str = "") -> Iterator["Incumbent[Plan]"]:
+        """A `challenger`, whose best plan is offered here however the block ends."""
+        challenger = self.challenger(share)
+        try:
+            yield challenger
+        finally:
+            for value, build, own_stage in challenger.candidates[-1:]:
+                build()  # What it is built from may change later.
+                self.offer(value, build, stage or own_stage)
+
+    @property
+    def best(self) -> Plan | None:
+        return self.candidates[-1].build() if self.candidates else None
 
     @property
     def value(self) -> float:
@@ -90,6 +112,28 @@ class Incumbent(Generic[Plan]):
     @property
     def is_settled(self) -> bool:
         return self.bound <= self.cutoff
+
+    @property
+    def dual_bound(self) -> float:
+        """The best that stands, a solver's claim included."""
+        stands = self.claimed >= self.value - self.rounding
+        return max(min(self.bound, self.claimed if stands else math.inf), self.value)
+
+    @property
+    def final_bound(self) -> float:
+        """`dual_bound`, or the value if only noise lies between them."""
+        return (
+            self.without_noise(self.dual_bound, self.value) if self.candidates else self.dual_bound
+        )
+
+    @property
+    def proof_stage(self) -> str:
+        return self.claimant if self.dual_bound < self.bound else self.bound_stage
+
+    @property
+    def is_proved(self) -> bool:
+        """Like `is_settled`, but with the whole gap and a solver's claim."""
+        return self.proves(self.value, self.dual_bound)
 
     @property
     def rounding(self) -> float:
@@ -128,6 +172,14 @@ class Incumbent(Generic[Plan]):
                 self.bound_stage = stage
             self.bound = bound
             self.on_change()
+
+    def claim(self, bound: float, claimant: str) -> None:
+        self.claimed, self.claimant = min(self.claimed, bound), claimant
+        self.on_change()
+
+    def take_bound(self, relaxation: "Incumbent[Any]") -> None:
+        """Take the dual bound of a solved relaxation."""
+        self.prove(relaxation.final_bound, relaxation.proof_stage)
 
 
 def _size(value: float) -> float:

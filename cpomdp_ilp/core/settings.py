@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,15 @@ import numpy as np
 from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.executors import checked_executor
 from cpomdp_ilp._util.identity import stable_text
-from cpomdp_ilp._util.limits import DEFAULT_MEMORY_GB
+from cpomdp_ilp._util.limits import DEFAULT_MEMORY_GB, Limits
+from cpomdp_ilp.core.status import Progress
+from cpomdp_ilp.core.tuning import Tuning
 from cpomdp_ilp.errors import CpomdpError, unknown
-from cpomdp_ilp.ilp.formulations import FORMULATIONS
 from cpomdp_ilp.inputs.callbacks import check_signature
-from cpomdp_ilp.mip import registry
-from cpomdp_ilp.results.result import Progress
+
+FORMULATIONS = ("paper", "tight", "compact")
+#: The backends that are no MIP solver.
+BUILT_IN = ("auto", "tree", "graph", "fptas")
 
 
 @dataclass(frozen=True)
@@ -38,10 +41,14 @@ class Settings:
     randomised: bool = False
     executor: Any = None
     absolute_gap: float = 0.0
+    tuning: Tuning = field(default_factory=Tuning)
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Settings":
-        checks.known_names("setting", given, cls.__dataclass_fields__)
+        is_tuned = isinstance(given.get("tuning"), Tuning)  # That is for the project's own tests.
+        checks.known_names(
+            "setting", given, list(cls.__dataclass_fields__)[: None if is_tuned else -1]
+        )
         return cls(**given)
 
     def __post_init__(self) -> None:
@@ -81,7 +88,7 @@ class Settings:
                 "the FPTAS rounds one deterministic plan, and has no use for a mixture, which is "
                 "a linear programme's; use backend='auto'"
             )
-        if self.options and self.backend in registry.BUILT_IN:
+        if self.options and self.backend in BUILT_IN:
             raise CpomdpError(
                 f"options go to a MIP solver, and {self.backend!r} is none; name one as the backend"
             )
@@ -100,13 +107,26 @@ class Settings:
     def seconds(self) -> float:
         return math.inf if self.time_limit is None else self.time_limit
 
+    def limits(self, seconds: float | None = None) -> Limits:
+        """They start now."""
+        return Limits(self.seconds if seconds is None else seconds, self.memory_limit)
+
     @property
     def is_own_search(self) -> bool:
         return self.solver is None and self.backend != "fptas"
+
+    @property
+    def builds_trees(self) -> bool:
+        return self.backend in ("auto", "tree", "fptas") or self.solver is not None
+
+    @property
+    def needs_whole_tree(self) -> bool:
+        """Whether the backend must get the paper's whole tree, however large."""
+        return self.backend == "fptas" or (self.solver is not None and not self.presolve)
 
     @property
     def solver(self) -> str | None:
         """The MIP backend that was asked for, if any."""
         if self.backend == "auto" and not self.presolve:
             return "highs"
-        return None if self.backend in registry.BUILT_IN else self.backend
+        return None if self.backend in BUILT_IN else self.backend

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from cpomdp_ilp._util import checks
-from cpomdp_ilp.model.constraints import ChanceConstraint
+from cpomdp_ilp.model.constraints.chance import ChanceConstraint
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import Problem
 

@@ -8,7 +8,7 @@ from scipy import sparse
 from cpomdp_ilp._util import checks
 from cpomdp_ilp.errors import CpomdpError
 from cpomdp_ilp.inputs.tables import item_tables
-from cpomdp_ilp.model.constraints import ChanceConstraint
+from cpomdp_ilp.model.constraints.chance import ChanceConstraint
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import Problem
 

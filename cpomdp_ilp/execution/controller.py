@@ -9,7 +9,6 @@ the original bound, whatever each solve returns.
 import warnings
 from collections.abc import Hashable
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,25 +18,25 @@ from cpomdp_ilp._util.arrays import Floats
 from cpomdp_ilp._util.frozen import Fixed
 from cpomdp_ilp._util.jit import load_kernels
 from cpomdp_ilp._util.limits import DEFAULT_MEMORY_GB
+from cpomdp_ilp.compile.instance import Instance
 from cpomdp_ilp.core.settings import Settings
+from cpomdp_ilp.core.status import Status
 from cpomdp_ilp.errors import CpomdpError, CpomdpWarning
 from cpomdp_ilp.execution.runner import Runner, position_of
 from cpomdp_ilp.inputs.split_states import merged
 from cpomdp_ilp.inputs.tables import Table
-from cpomdp_ilp.model.constraints import ChanceConstraint, Constraint, PenaltyConstraint
-from cpomdp_ilp.model.internals import monitors_of, snapshot_of, tables_of
-from cpomdp_ilp.model.problem import Problem, at_step
-from cpomdp_ilp.model.resolved import Penalty, Risk, Spending
+from cpomdp_ilp.model.constraints.base import Constraint
+from cpomdp_ilp.model.internals import monitors_of, remainder_of, snapshot_of, tables_of
+from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.revisions import Kept
 from cpomdp_ilp.model.team import Team
+from cpomdp_ilp.point_based.method import PointBasedCache
 from cpomdp_ilp.point_based.value_function import ValueFunction
 from cpomdp_ilp.policy.belief import Belief
 from cpomdp_ilp.policy.evaluate import evaluate
 from cpomdp_ilp.policy.policy import Policy, graph_of
-from cpomdp_ilp.results.result import Result, Status, rounding_of, uninterrupted
-from cpomdp_ilp.solving.cache import Cache
-from cpomdp_ilp.solving.routes import follow_route
-from cpomdp_ilp.solving.supervise import execute
+from cpomdp_ilp.results.result import Result, rounding_of, uninterrupted
+from cpomdp_ilp.solving.execute import execute
 
 _NO_LIMIT = 1e100  # A slack grows by 1 / discount at each step. Capping it only lowers a budget.
 _ROUGH_GAP = 1e3  # Relative to the value. It takes the first plan that fits, and claims no more.
@@ -194,7 +193,7 @@ class Controller(Fixed):
                 # A plan that may stop must not end control only because time ran out.
                 memory = max(DEFAULT_MEMORY_GB, self._settings.memory_limit)
                 rescue = Settings(gap=_ROUGH_GAP, memory_limit=memory)
-                plans.append(uninterrupted(execute(fresh, rescue, follow_route)).policy)
+                plans.append(uninterrupted(execute(Instance(fresh), rescue)).policy)
         best = max(plans, key=lambda plan: self._sign * evaluate(fresh, plan).value)
         self._begin(best, bounds)
         self._opening = best
@@ -225,8 +224,10 @@ class Controller(Fixed):
 
     def _solve(self, problem: Problem, step: int) -> Result:
         """Solve the problem that begins at `step`, from the plan graphs of an earlier solve."""
-        cache = Cache(earlier=self._graphs and (self._graphs[0], step - self._graphs[1]))
-        result = uninterrupted(execute(problem, self._settings, follow_route, cache))
+        instance = Instance(problem)
+        cache = instance.cache(PointBasedCache)
+        cache.earlier = self._graphs and (self._graphs[0], step - self._graphs[1])
+        result = uninterrupted(execute(instance, self._settings))
         if cache.values and cache.values.num_sweeps and not cache.earlier:
             self._graphs = cache.values, step
             cache.values.upper = None  # Only the pool carries over.
@@ -251,30 +252,19 @@ class Controller(Fixed):
         mass = merged(states, belief.dense(belief.mass))
         within: list[Constraint] = []
         beyond: list[Constraint] = []
-        for k, (given, limit) in enumerate(
-            zip(problem.constraints, monitors_of(problem), strict=True)
-        ):
-            share = problem.bounds[k] * elapsed / problem.horizon
-            if isinstance(limit, Penalty):
-                steps = np.array([at_step(limit.table, elapsed + t) for t in range(horizon)])
-                counted = steps * (np.arange(horizon) < left)[:, None, None]
-                within.append(PenaltyConstraint(counted, budget[k]))
-                beyond.append(PenaltyConstraint(steps, budget[k] + share))
-            elif isinstance(limit, Risk) and isinstance(given, ChanceConstraint):
-                failed = merged(states, belief.dense(belief.failed[k]))
-                failed = np.minimum(failed / np.where(mass > 0, mass, 1.0), 1.0)
-                risk = ChanceConstraint(
-                    limit.risky,
-                    budget[k],
-                    already_failed=failed * remember,
-                    hazard=given.hazard,
+        for k, bound in enumerate(problem.bounds):
+            failed = merged(states, belief.dense(belief.failed[k]))
+            failed = np.minimum(failed / np.where(mass > 0, mass, 1.0), 1.0) * remember
+            steps, share = range(elapsed, elapsed + horizon), bound * elapsed / problem.horizon
+            within.append(remainder_of(problem, k, budget[k], steps, left, failed))
+            if horizon > left:
+                beyond.append(
+                    remainder_of(problem, k, budget[k] + share, range(horizon), horizon, failed)
                 )
-                within.append(replace(risk, steps=max(min(limit.steps - elapsed, left), 0)))
-                beyond.append(replace(risk, bound=min(budget[k] + share, 1.0)))
         return problem.replace(
             model=problem.model.replace(initial_belief=mass, initial_observation=None),
             horizon=horizon,
-            constraints=within + beyond if horizon > left else within,
+            constraints=within + beyond,
             full_horizon=problem.full_horizon,
             step_reward=None if problem.step_reward is None else problem.step_reward[elapsed:],
         )
@@ -290,7 +280,7 @@ def _check_can_replan(problem: Problem, settings: dict[str, Any]) -> None:
     checks.instance("problem", problem, Problem)
     refused = {
         "a run budget, as it does not carry each run's total into the next solve": any(
-            isinstance(limit, Spending) for limit in monitors_of(problem)
+            own.has_memory for own in monitors_of(problem)
         ),
         "a constraint for every history, as a new plan would change the risk of earlier ones": any(
             limit.every_history for limit in monitors_of(problem)
@@ -309,7 +299,7 @@ def _why(result: Result | None) -> str:
 
 
 def _is_penalty(problem: Problem) -> np.ndarray:
-    return np.array([isinstance(limit, Penalty) for limit in monitors_of(problem)], bool)
+    return np.array([not own.is_probability for own in monitors_of(problem)], bool)
 
 
 def _is_timeless(problem: Problem) -> bool:
@@ -318,7 +308,7 @@ def _is_timeless(problem: Problem) -> bool:
         and problem.terminal_reward is None
         and problem.model.max_horizon is None
         and all(
-            limit.steps >= problem.horizon if isinstance(limit, Risk) else len(limit[0]) == 1
-            for limit in monitors_of(problem)
+            own.is_stationary(problem.horizon) and len(own.action_table) == 1
+            for own in monitors_of(problem)
         )
     )

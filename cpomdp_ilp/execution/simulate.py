@@ -10,13 +10,16 @@ import numpy as np
 from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.arrays import Floats, Floats2, Ints
 from cpomdp_ilp._util.text import printable
+from cpomdp_ilp.model.constraints.chance import RiskMonitor
+from cpomdp_ilp.model.constraints.monitor import at_step
+from cpomdp_ilp.model.constraints.penalty import PenaltyMonitor
+from cpomdp_ilp.model.constraints.run_budget import BudgetMonitor
 from cpomdp_ilp.model.internals import (
     monitors_of,
     rewards_of,
     tables_of,
 )
-from cpomdp_ilp.model.problem import Problem, at_step
-from cpomdp_ilp.model.resolved import Penalty, Risk, Spending
+from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.team import Team
 from cpomdp_ilp.policy.forward import check_available
 from cpomdp_ilp.policy.graph import STOP, UNSEEN, PolicyGraph
@@ -79,8 +82,8 @@ def simulate(
             chosen = np.flatnonzero(drawn == j)
             totals[:, chosen] += _sampled(member, graph_for(member, plan), len(chosen), rng)
     estimates = (
-        _mean(used, tail) if isinstance(limit, Penalty) else _rate(used, tail, len(pairs))
-        for limit, used in zip(monitors_of(pairs[0][0]), totals[1:], strict=True)
+        _mean(used, tail) if isinstance(monitor, PenaltyMonitor) else _rate(used, tail, len(pairs))
+        for monitor, used in zip(monitors_of(pairs[0][0]), totals[1:], strict=True)
     )
     return Simulation(
         _mean(totals[0], tail), tuple(estimates), problem.constraint_names, runs, confidence
@@ -89,17 +92,19 @@ def simulate(
 
 def _sampled(problem: Problem, graph: PolicyGraph, runs: int, rng: np.random.Generator) -> Floats2:
     """[column, run]: the value, and then each penalty or whether the run has failed."""
-    model, tables, limits = problem.model, tables_of(problem.model), monitors_of(problem)
+    model, tables, monitors = problem.model, tables_of(problem.model), monitors_of(problem)
     moves, sights = _Sampler(tables.transition, rng), _Sampler(tables.observation, rng)
     state = rng.choice(model.num_states, runs, p=model.initial_belief)
-    totals = np.zeros((1 + len(limits), runs))
+    totals = np.zeros((1 + len(monitors), runs))
     value, usage = totals[0], totals[1:]
     spent = {
-        k: np.zeros(runs, np.int64) for k, own in enumerate(limits) if isinstance(own, Spending)
+        k: np.zeros(runs, np.int64)
+        for k, own in enumerate(monitors)
+        if isinstance(own, BudgetMonitor)
     }
-    for k, limit in enumerate(limits):
-        if isinstance(limit, Risk):
-            usage[k] = rng.random(runs) < limit.failed[state]
+    for k, monitor in enumerate(monitors):
+        if isinstance(monitor, RiskMonitor):
+            usage[k] = rng.random(runs) < monitor.failed[state]
     initial_observation = tables.initial_observation
     seen = np.full(runs, UNSEEN) if initial_observation is None else initial_observation[state]
     run, node = np.arange(runs), np.zeros(runs, np.int64)
@@ -115,17 +120,17 @@ def _sampled(problem: Problem, graph: PolicyGraph, runs: int, rng: np.random.Gen
         value[run] += weight * at_step(rewards_of(problem), step)[state, action]
         move = moves.draw(action * model.num_states + state)
         landed = tables.transition.indices[move].astype(np.int64)
-        for k, limit in enumerate(limits):
-            if isinstance(limit, Penalty):
-                usage[k, run] += weight * at_step(limit.table, step)[state, action]
-            elif isinstance(limit, Spending):
-                total = spent[k][run] + at_step(limit.cost, step)[state, action]
-                spent[k][run] = np.minimum(total, limit.limit + 1)  # It would overflow in time.
-                usage[k] = spent[k] > limit.limit
-            elif step < limit.steps:
-                usage[k, run[limit.risky[landed]]] = 1.0
-                if limit.hazard is not None:
-                    usage[k, run[rng.random(len(run)) < limit.hazard[move]]] = 1.0
+        for k, monitor in enumerate(monitors):
+            if isinstance(monitor, PenaltyMonitor):
+                usage[k, run] += weight * at_step(monitor.table, step)[state, action]
+            elif isinstance(monitor, BudgetMonitor):
+                total = spent[k][run] + at_step(monitor.cost, step)[state, action]
+                spent[k][run] = np.minimum(total, monitor.limit + 1)  # It would overflow in time.
+                usage[k] = spent[k] > monitor.limit
+            elif isinstance(monitor, RiskMonitor) and step < monitor.steps:
+                usage[k, run[monitor.risky[landed]]] = 1.0
+                if monitor.hazard is not None:
+                    usage[k, run[rng.random(len(run)) < monitor.hazard[move]]] = 1.0
         sight = sights.draw(action * model.num_states + landed)
         state, seen = landed, tables.observation.indices[sight].astype(np.int64)
     if problem.terminal_reward is not None:

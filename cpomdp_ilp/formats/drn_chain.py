@@ -19,11 +19,11 @@ from cpomdp_ilp._util.files import PathLike, as_path, replacing
 from cpomdp_ilp._util.identity import stable_text
 from cpomdp_ilp.errors import CpomdpError, CpomdpWarning, TooLargeError
 from cpomdp_ilp.formats.drn_numbers import as_text, discounted, distribution, exact
-from cpomdp_ilp.model.constraints import RunBudget
-from cpomdp_ilp.model.costs import cost_table
+from cpomdp_ilp.model.constraints.chance import RiskMonitor
+from cpomdp_ilp.model.constraints.monitor import at_step
+from cpomdp_ilp.model.constraints.penalty import PenaltyMonitor
+from cpomdp_ilp.model.constraints.run_budget import BudgetMonitor
 from cpomdp_ilp.model.internals import monitors_of, rewards_of, tables_of
-from cpomdp_ilp.model.problem import at_step
-from cpomdp_ilp.model.resolved import Penalty, Risk, Spending
 from cpomdp_ilp.policy.graph import STOP, UNSEEN
 from cpomdp_ilp.policy.mixture import Mixture, Plan, as_mixture
 from cpomdp_ilp.policy.policy import graph_of
@@ -84,14 +84,18 @@ def check_name(path: PathLike) -> None:
 class _Chain:
     def __init__(self, mixture: Mixture) -> None:
         self._mixture, self._problem = mixture, mixture.problem
-        self._tables, self._limits = tables_of(self._problem.model), monitors_of(self._problem)
-        self._risks = {k: own for k, own in enumerate(self._limits) if isinstance(own, Risk)}
-        self._budgets = {k: own for k, own in enumerate(self._limits) if isinstance(own, Spending)}
-        self._penalties = {k: own for k, own in enumerate(self._limits) if isinstance(own, Penalty)}
+        self._tables, self._monitors = tables_of(self._problem.model), monitors_of(self._problem)
+        self._risks = {
+            k: own for k, own in enumerate(self._monitors) if isinstance(own, RiskMonitor)
+        }
+        self._budgets = {
+            k: own for k, own in enumerate(self._monitors) if isinstance(own, BudgetMonitor)
+        }
+        self._penalties = {
+            k: own for k, own in enumerate(self._monitors) if isinstance(own, PenaltyMonitor)
+        }
         self._costs = {k: own.table for k, own in self._penalties.items()} | {
-            k: cost_table("cost", own.cost, self._problem.model, self._problem.horizon)
-            for k, own in enumerate(self._problem.constraints)
-            if isinstance(own, RunBudget)
+            k: own.given[0] for k, own in self._budgets.items()
         }
         self._payoffs = [(rewards_of(self._problem), True)]
         self._payoffs += [(table, k in self._penalties) for k, table in self._costs.items()]
@@ -130,20 +134,19 @@ class _Chain:
         problem = self._problem
         yield f"// cpomdp-ilp chain, version {VERSION}: horizon {problem.horizon}. Check these:\n"
         claims = ["minimised" if problem.model.minimize else "maximised"]
-        for name, bound, limit in zip(
-            problem.constraint_names, problem.bounds, self._limits, strict=True
+        for name, bound, monitor in zip(
+            problem.constraint_names, problem.bounds, self._monitors, strict=True
         ):
             claims.append(f"at most {bound!r}")
-            if limit.every_history:
+            if monitor.every_history:
                 claims[-1] += ", overall only"
                 message = f"a chain has no histories, so it shows only that {name} holds overall"
                 warnings.warn(message, CpomdpWarning, stacklevel=4)
         for (name, text), claim in zip(self.properties.items(), claims, strict=True):
             yield f"// {json.dumps(name)}, {claim}: {text}\n"
-        for k, own in enumerate(problem.constraints):
-            if isinstance(own, RunBudget):
-                spent = f'{{"{self._words[k]}"}}>{own.budget * (1 + _BUDGET_SLACK)!r}'
-                yield f'// Or from its costs, with no rounding: P=? [F{spent} "{_END}"]\n'
+        for k, own in self._budgets.items():
+            spent = f'{{"{self._words[k]}"}}>{own.given[1] * (1 + _BUDGET_SLACK)!r}'
+            yield f'// Or from its costs, with no rounding: P=? [F{spent} "{_END}"]\n'
         for name, word in self._renamed.items():
             yield f"// The model's label {json.dumps(name)} is {word} here.\n"
         rewards = " ".join(["value", *(self._words[k] for k in self._costs)])
@@ -217,11 +220,13 @@ class _Chain:
     def _acting(self, own: _State, action: int) -> _Moves:
         step, budgets = own.step, self._budgets.items()
         totals = tuple(
-            min(total + int(at_step(limit.cost, step)[own.state, action]), limit.limit + 1)
-            for total, (_, limit) in zip(own.totals, budgets, strict=True)
+            min(total + int(at_step(monitor.cost, step)[own.state, action]), monitor.limit + 1)
+            for total, (_, monitor) in zip(own.totals, budgets, strict=True)
         )
         over = {
-            k: 1.0 for total, (k, limit) in zip(totals, budgets, strict=True) if total > limit.limit
+            k: 1.0
+            for total, (k, monitor) in zip(totals, budgets, strict=True)
+            if total > monitor.limit
         }
         row = action * self._problem.model.num_states + own.state
         for entry, landed, chance in self._row(0, row):

@@ -16,15 +16,13 @@ from cpomdp_ilp.formats.models import foreign_kind
 from cpomdp_ilp.formats.sources import Reader, beside, named_hazard, named_table, with_objective
 from cpomdp_ilp.formats.text import check_version, reading
 from cpomdp_ilp.inputs.tables import check_not_averaged
-from cpomdp_ilp.model.constraints import (
-    BY_STATE,
-    ChanceConstraint,
-    Constraint,
-    PenaltyConstraint,
-    RunBudget,
-)
+from cpomdp_ilp.model.constraints.base import BY_STATE, Constraint
+from cpomdp_ilp.model.constraints.chance import ChanceConstraint
+from cpomdp_ilp.model.constraints.penalty import PenaltyConstraint
+from cpomdp_ilp.model.constraints.run_budget import RunBudget
 from cpomdp_ilp.model.costs import cost_table
 from cpomdp_ilp.model.internals import (
+    check_constraint,
     coverage_of,
     mask_of,
     tables_of,
@@ -32,7 +30,6 @@ from cpomdp_ilp.model.internals import (
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import MAX_HORIZON, Problem
 from cpomdp_ilp.model.reach_avoid import reach_avoid
-from cpomdp_ilp.model.resolved import resolve
 from cpomdp_ilp.model.team import MAX_MEMBERS, Team
 
 VERSION = 2  # Optional keys need no new version: an older release refuses one by name.
@@ -134,7 +131,7 @@ def _problem(document: dict[str, Any], folder: Path, asked: Reader) -> Problem:
     for name, table in _table("constraints", keys.get("constraints", {})).items():
         try:
             constraints.append(_constraint(name, table, model, horizon, folder))
-            resolve(constraints[-1], model, horizon)
+            check_constraint(constraints[-1], model, horizon)
         except CpomdpError as error:
             raise type(error)(f"constraint {name!r}: {error}") from None
     if "reach" not in keys:

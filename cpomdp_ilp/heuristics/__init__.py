@@ -1,1 +1,1 @@
-"""x"""
+"""First policies and repairs, which prove nothing."""

@@ -4,60 +4,80 @@ It works on the model itself, with no layers and next to no memory. Each step ta
 leaves the fullest budget least full, and of those the one that earns most.
 """
 
-from typing import Any
-
 import numpy as np
 
-from cpomdp_ilp._util.arrays import Floats, Ints, distinct, gather, offsets, owners
+from cpomdp_ilp._util.arrays import Ints, distinct, gather, offsets, owners
 from cpomdp_ilp._util.limits import Limits
-from cpomdp_ilp.core.incumbent import Incumbent
+from cpomdp_ilp.compile.instance import Instance
+from cpomdp_ilp.core.context import Context
+from cpomdp_ilp.core.method import Method
+from cpomdp_ilp.core.solution import Solution
+from cpomdp_ilp.model.constraints.monitor import at_step
 from cpomdp_ilp.model.hazards import weighted
 from cpomdp_ilp.model.internals import (
-    monitors_of,
     rewards_of,
     tables_of,
 )
-from cpomdp_ilp.model.problem import Problem, at_step
-from cpomdp_ilp.model.resolved import Penalty, Risk
 from cpomdp_ilp.policy.graph import START, UNSEEN, PolicyGraph
 from cpomdp_ilp.relaxation.lagrangian import units_of
 
 _MOST_ENTRIES = 5_000_000  # of its table of chances, or of its edges
 
 
-def offer_open_loop(
-    problem: Problem, capacity: Floats, incumbent: Incumbent[PolicyGraph], limits: Limits
-) -> None:
-    """Offer that plan, if it fits. It keeps no totals, so it is of no use under a run budget."""
-    model, sign = problem.model, -1.0 if problem.model.minimize else 1.0
+class OpenLoop(Method):
+    """It offers that policy if it fits, in one turn. The instance need not be compiled."""
+
+    stage = "open loop"
+
+    def __init__(self, instance: Instance, context: Context) -> None:
+        self._instance, self._context = instance, context
+
+    @classmethod
+    def refusal(cls, instance: Instance, context: Context) -> str:
+        monitors, size = instance.monitors, instance.problem.model.reward.size
+        if instance.objective is not None or context.settings.needs_whole_tree:
+            return "an open-loop policy is not what was asked for"
+        if any(monitor.has_memory or monitor.every_history for monitor in monitors):
+            return "an open-loop policy follows neither totals nor histories"
+        is_large = sum(own.fails_on_transitions for own in monitors) * size > _MOST_ENTRIES
+        return "the tables of the risks are too large" * is_large
+
+    @classmethod
+    def start(cls, instance: Instance, context: Context) -> "OpenLoop":
+        return cls(instance, context)
+
+    def advance(self, work: float) -> None:
+        self.is_exhausted = True
+        if found := _open_loop(self._instance, self._context.limits):
+            self._context.incumbent.offer(found[0], lambda: Solution.of(found[1]), self.stage)
+
+
+def _open_loop(instance: Instance, limits: Limits) -> tuple[float, PolicyGraph] | None:
+    problem, capacity, monitors = instance.problem, instance.capacity, instance.monitors
+    model, tables = problem.model, tables_of(problem.model)
     S, A = model.num_states, model.num_actions
-    risks = {k: r for k, r in enumerate(monitors_of(problem)) if isinstance(r, Risk)}
-    penalties = {k: p.table for k, p in enumerate(monitors_of(problem)) if isinstance(p, Penalty)}
-    if len(risks) * S * A > _MOST_ENTRIES or len(risks) + len(penalties) < len(capacity):
-        return
-    tables = tables_of(model)
-    hazards = {k: _failing(tables.transition, risk).reshape(A, S) for k, risk in risks.items()}
+    risks = {k: own for k, own in enumerate(monitors) if own.fails_on_transitions}
+    rates = {k: risk.failure_rates() for k, risk in risks.items()}
+    charged = {k: own.action_table for k, own in enumerate(monitors) if not own.is_probability}
     states = np.flatnonzero(model.initial_belief)
     # All of the mass, and then for each chance constraint the mass that is still safe.
-    shares = np.array([np.ones(len(states)), *(1 - r.failed[states] for r in risks.values())])
+    shares = np.array([np.ones(len(states)), *(1 - r.start(states) for r in risks.values())])
     mass = model.initial_belief[states] * shares
-    used, value = np.zeros(len(capacity)), 0.0
-    used[list(risks)] = [model.initial_belief @ risk.failed for risk in risks.values()]
-    sight = tables.initial_observation
-    actions, seen = [START], [np.array([UNSEEN]) if sight is None else distinct(sight[states])]
+    used, value = np.array([mass[0] @ own.start(states) for own in monitors]), 0.0
+    first = tables.initial_observation
+    actions, seen = [START], [np.array([UNSEEN]) if first is None else distinct(first[states])]
     for step in range(problem.horizon):
         limits.check_time()
         weights, after = model.discount**step * mass[0], np.tile(used, (A, 1))
-        for k, table in penalties.items():
+        for k, table in charged.items():
             after[:, k] += weights @ at_step(table, step)[states]
         for safe, k in zip(mass[1:], risks, strict=True):
-            after[:, k] += hazards[k][:, states] @ safe * (step < risks[k].steps)
-        gains = sign * (weights @ at_step(rewards_of(problem), step)[states])
-        fitting = np.flatnonzero(
-            tables.available[states].all(axis=0) & (after <= capacity).all(axis=1)
-        )
+            after[:, k] += safe @ rates[k][states] * (step < risks[k].steps)
+        gains = instance.sign * (weights @ at_step(rewards_of(problem), step)[states])
+        is_available = tables.available[states].all(axis=0)
+        fitting = np.flatnonzero(is_available & (after <= capacity).all(axis=1))
         if len(fitting) == 0 or len(seen[-1]) * step > _MOST_ENTRIES:
-            return
+            return None
         shares = after[fitting] / units_of(capacity)
         keys = -gains[fitting], shares.sum(axis=1), shares.max(axis=1, initial=0)
         action = int(fitting[np.lexsort(keys)[0]])
@@ -65,27 +85,16 @@ def offer_open_loop(
         used, value = after[action], value + gains[action]
         transitions = tables.transition[action * S + states]
         entry = gather(tables.transition.indptr, action * S + states)[1]
-        before, mass = mass, mass @ transitions
-        for row, risk in enumerate(risks.values(), start=1):
-            if risk.hazard is not None:
-                mass[row] = before[row] @ weighted(transitions, 1 - risk.hazard[entry])
+        surviving = (weighted(transitions, 1 - r.failure(step, entry)) for r in risks.values())
+        mass = np.array([m @ t for m, t in zip(mass, (transitions, *surviving), strict=True)])
         states = np.flatnonzero(np.bincount(transitions.indices, minlength=S))
         mass = mass[:, states]
-        for safe, risk in zip(mass[1:], risks.values(), strict=True):
-            safe[risk.risky[states]] = 0.0
         _, entry = gather(tables.observation.indptr, action * S + states)
         seen.append(np.flatnonzero(np.bincount(tables.observation.indices[entry])))
     if problem.terminal_reward is not None:
         final = mass[0] @ problem.terminal_reward[states]
-        value += sign * model.discount**problem.horizon * final
-    graph = _chain(np.array(actions), seen[:-1], model.num_observations)
-    incumbent.offer(float(value), lambda: graph, "open loop")
-
-
-def _failing(transitions: Any, risk: Risk) -> Floats:
-    if risk.hazard is None:
-        return transitions @ risk.risky.astype(float)
-    return weighted(transitions, risk.on_landing(transitions)).sum(axis=1)
+        value += instance.sign * model.discount**problem.horizon * final
+    return float(value), _chain(np.array(actions), seen[:-1], model.num_observations)
 
 
 def _chain(actions: Ints, seen: list[Ints], width: int) -> PolicyGraph:

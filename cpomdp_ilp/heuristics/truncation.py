@@ -7,8 +7,8 @@ import numpy as np
 
 from cpomdp_ilp._util.arrays import Ints, find, gather, offsets
 from cpomdp_ilp._util.limits import Limits
+from cpomdp_ilp.model.internals import monitors_of
 from cpomdp_ilp.model.problem import Problem
-from cpomdp_ilp.model.resolved import Penalty
 from cpomdp_ilp.policy.chain import chain_of
 from cpomdp_ilp.policy.graph import STOP, PolicyGraph
 from cpomdp_ilp.policy.histories import Listing
@@ -19,10 +19,10 @@ _SHARED = -2
 
 def truncated(problem: Problem, graph: PolicyGraph, k: int, limits: Limits) -> PolicyGraph | None:
     """For constraint `k`. None if the plan is too large. Children precede their parents."""
-    limit, bound = problem._monitors[k], problem.bounds[k]
-    if (links := chain_of(problem, graph, limit, _EFFORT, limits)) is None:
+    monitor, bound = monitors_of(problem)[k], problem.bounds[k]
+    if (links := chain_of(problem, graph, monitor, _EFFORT, limits)) is None:
         return None
-    listing, copies = Listing(links, isinstance(limit, Penalty), _EFFORT, limits), _Copies(graph)
+    listing, copies = Listing(links, not monitor.is_probability, _EFFORT, limits), _Copies(graph)
     for usage, _, ceiling in listing.steps():
         limits.check_time()
         now = listing.now

@@ -11,7 +11,7 @@ from cpomdp_ilp._util.arrays import Floats, Ints, offsets
 from cpomdp_ilp._util.limits import Limits
 from cpomdp_ilp.errors import TooLargeError
 from cpomdp_ilp.ilp.program import Program
-from cpomdp_ilp.model.constraints import FIT_TOLERANCE
+from cpomdp_ilp.model.constraints.base import FIT_TOLERANCE
 from cpomdp_ilp.model.problem import MAX_CONSTRAINTS
 from cpomdp_ilp.tree.tree import Tree
 

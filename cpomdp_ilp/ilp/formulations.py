@@ -11,8 +11,6 @@ from cpomdp_ilp.ilp.program import Program
 from cpomdp_ilp.tree.sweeps import most_taken, times_reached
 from cpomdp_ilp.tree.tree import Tree
 
-FORMULATIONS = ("paper", "tight", "compact")
-
 
 @dataclass(frozen=True)
 class Encoding:

@@ -17,30 +17,8 @@ import numpy as np
 from cpomdp_ilp._util.arrays import Floats
 from cpomdp_ilp._util.limits import Limits
 from cpomdp_ilp.knapsack.dynamic_programme import best_selection
-from cpomdp_ilp.tree.pruned_tree import PrunedTree
 from cpomdp_ilp.tree.sweeps import most_taken, regrets, total_payoff
 from cpomdp_ilp.tree.tree import Tree
-
-
-class Fptas:
-    """The FPTAS as a method, which does all its work at once. All options must be affordable."""
-
-    stage, work, num_subproblems, num_variables = "fptas", 0.0, 0, None
-
-    def __init__(self, pruned: PrunedTree, epsilon: float, max_cells: float = math.inf) -> None:
-        self._pruned, self._epsilon, self._max_cells = pruned, epsilon, max_cells
-        self.bound, self.is_exhausted = math.inf, False
-
-    def advance(self, work: float) -> None:
-        pruned, task, self.is_exhausted = self._pruned, self._pruned.task, True
-        known = task.incumbent.value, task.incumbent.bound
-        found = approximate(
-            pruned.tree, task.capacity, self._epsilon, *known, task.limits, self._max_cells
-        )
-        if found is not None:
-            self.bound = max(found.bound, pruned.rest)
-            task.offer(found.value, found.counts, pruned.mapping, self.stage)
-            task.incumbent.prove(self.bound, self.stage)
 
 
 @dataclass(frozen=True)

@@ -4,12 +4,11 @@ from functools import cache
 from importlib import metadata
 from importlib.util import find_spec
 
+from cpomdp_ilp.core.settings import BUILT_IN
 from cpomdp_ilp.errors import CpomdpError, missing_extra, unknown
 from cpomdp_ilp.mip.backend import Backend
 
 GROUP = "cpomdp_ilp.backends"
-#: The backends that are no MIP solver.
-BUILT_IN = ("auto", "tree", "graph", "fptas")
 
 
 def registered() -> list[str]:

@@ -3,14 +3,13 @@
 import math
 import re
 import time
-from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from cpomdp_ilp._util.arrays import Floats
-from cpomdp_ilp._util.limits import Limits
+from cpomdp_ilp.core.context import Context
 from cpomdp_ilp.core.incumbent import Incumbent
 from cpomdp_ilp.ilp.program import Program
 from cpomdp_ilp.mip import worker
@@ -26,60 +25,58 @@ _IN_COST_UNITS = re.compile(
 )
 
 
-class Monitor(Protocol):
-    """The solve that a solver works for."""
-
-    @property
-    def is_settled(self) -> bool: ...
-
-    def stage(self, timer: str, activity: str | None = None) -> AbstractContextManager[None]: ...
-
-    def claim(self, bound: float, claimant: str) -> None: ...
-
-    def record(self) -> None: ...
-
-    def note(self, message: str) -> None: ...
-
-    def log(self, text: str) -> None: ...
-
-
 @dataclass(frozen=True)
 class Solver:
-    """`options` lacks only the deadline and the start."""
+    """Given the `tree`, the absolute gap becomes a relative one that implies it there."""
 
     name: str
-    options: Options
-    formulation: str
-    warm_start: bool
-    limits: Limits
-    monitor: Monitor
+    context: Context
+    tree: Tree | None = None
 
     def solve(
         self, program: Program, start: Floats | None, report: Report, seconds: float
     ) -> Solution:
         """Run the solver, for at most `seconds`."""
-        monitor, deadline = self.monitor, time.time() + min(self.limits.remaining, seconds)
-        options = replace(self.options, deadline=deadline, start=start)
+        context, settings, gap = self.context, self.context.settings, self._gap()
+        options = Options(
+            # Solvers divide by the policy's cost, or by the dual bound, whichever is larger.
+            gap=0.99 * gap / (1 + gap),
+            deadline=time.time() + min(context.limits.remaining, seconds),
+            threads=settings.threads,
+            seed=settings.seed,
+            start=start,
+            log=settings.log,
+            native=dict(settings.options or {}),
+        )
         listed = options.native.get("options", ())  # PuLP's
         words = [
             *options.native,
             *map(str, listed if isinstance(listed, list | tuple) else [listed]),
         ]
         for word in filter(_IN_COST_UNITS.search, words):
-            monitor.note(f"{word} is in {self.name}'s own units, as the cost is scaled for it")
+            context.note(f"{word} is in {self.name}'s own units, as the cost is scaled for it")
         has_cutoff = any(map(_CUTOFF.search, words))
 
         def without_bound(x: Floats | None = None, bound: float = -math.inf) -> None:
             report(x)
 
-        with monitor.stage("solve", self.name):
-            listeners = without_bound if has_cutoff else report, self.limits, monitor.log
-            found = worker.run(self.name, program, options, *listeners, monitor.note)
+        with context.stage("solve", self.name):
+            listeners = without_bound if has_cutoff else report, context.limits, context.logs.append
+            found = worker.run(self.name, program, options, *listeners, context.note)
         if not has_cutoff:
             return found
         # What a solver proves under a cutoff holds only for the plans that beat it.
         is_stopped = found.termination == Termination.STOPPED
         return Solution(found.termination if is_stopped else Termination.FINISHED, found.x)
+
+    def _gap(self) -> float:
+        settings, incumbent = self.context.settings, self.context.incumbent
+        if not (self.tree and settings.absolute_gap):
+            return settings.gap
+        weights = np.eye(1, self.tree.payoff.shape[1])[0]
+        best, worst = (best_choice(self.tree, sign * weights)[2][0] for sign in (1, -1))
+        largest = max(abs(min(best, incumbent.bound)), abs(max(worst, incumbent.value)))
+        return max(settings.gap, settings.absolute_gap / max(largest, settings.absolute_gap))
 
 
 def typical_cost(incumbent: Incumbent[Any], tree: Tree) -> float:

@@ -7,7 +7,7 @@ Observations that have been renamed since then count by their former names, unle
 
 import hashlib
 import json
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,26 +15,37 @@ import numpy as np
 from cpomdp_ilp._util.arrays import Ints, owners
 from cpomdp_ilp._util.identity import identity
 from cpomdp_ilp.inputs.names import former_names
-from cpomdp_ilp.model.constraints import RunBudget
-from cpomdp_ilp.model.costs import cost_table
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import Problem
-from cpomdp_ilp.model.resolved import Penalty, Resolved, Spending
-from cpomdp_ilp.model.whole_units import as_in_checkpoints
 
 
 def model_digest(model: POMDP, text: Callable[[Any], str] = str, former: bool = True) -> str:
     """Equal for models with the same names, in the same order, and the same numbers."""
     names = [[*map(text, labels)] for labels in _names(model, former)]
     digest = hashlib.sha256(json.dumps([names, bool(model.minimize)]).encode())
-    moves, sights = model._transitions.sorted_indices(), model._observation_probs.sorted_indices()
+    transitions, observation_probs = (
+        model._transitions.sorted_indices(),
+        model._observation_probs.sorted_indices(),
+    )
     initial_observation = (
         np.zeros(0) if model._initial_observation is None else model._initial_observation
     )
-    for whole in (moves.indptr, moves.indices, sights.indptr, sights.indices, initial_observation):
+    for whole in (
+        transitions.indptr,
+        transitions.indices,
+        observation_probs.indptr,
+        observation_probs.indices,
+        initial_observation,
+    ):
         digest.update(np.asarray(whole, "<i8").tobytes())
     digest.update(model._available.tobytes() + model._terminal.tobytes())
-    for real in (moves.data, sights.data, model.reward, model.initial_belief, [model.discount]):
+    for real in (
+        transitions.data,
+        observation_probs.data,
+        model.reward,
+        model.initial_belief,
+        [model.discount],
+    ):
         digest.update(_to_seven_digits(real))
     return digest.hexdigest()
 
@@ -51,8 +62,8 @@ def problem_digest(problem: Problem, *context: object) -> str:
         model.discount,
     ]
     arrays += [problem._rewards, [] if problem.terminal_reward is None else problem.terminal_reward]
-    for limit in _stored_limits(problem):
-        arrays += [part for part in limit if part is not None and part is not False]
+    for monitor in problem._monitors:
+        arrays += [*monitor.digest_parts(), *[True] * monitor.every_history]
     for array in arrays:
         digest.update(repr(np.shape(array)).encode() + np.asarray(array, "<f8").tobytes())
     return digest.hexdigest()[:32]
@@ -70,27 +81,13 @@ def problem_identity(problem: Problem, *context: object) -> str:
     S, A = ordered.states, ordered.actions
     numbers = [*ordered.numbers, _without_noise(problem._rewards[:, S][..., A])]
     numbers.append([] if problem.terminal_reward is None else problem.terminal_reward[S])
-    for limit in _stored_limits(problem):
-        if isinstance(limit, Penalty):
-            numbers.append(limit.table[:, S][..., A])
-        elif isinstance(limit, Spending):
-            numbers += [*np.divmod(limit.cost[:, S][..., A], 2**24), divmod(limit.limit, 2**24)]
-            numbers += [] if limit.rounded_down is None else [limit.rounded_down[:, S][..., A]]
-        else:
-            numbers += [limit.risky[S], limit.failed[S], [limit.steps]]
-            numbers += [] if limit.hazard is None else [limit.hazard[ordered.moves]]
-        numbers += [True] * limit.every_history
+    for monitor in problem._monitors:
+        numbers += [
+            *monitor.identity_parts(S, A, ordered.transitions),
+            *[True] * monitor.every_history,
+        ]
     header = problem.horizon, problem.full_horizon, problem.bounds, context
     return ordered.digest(numbers, _to_thirteen_digits, repr(header))[:32]
-
-
-def _stored_limits(problem: Problem) -> Iterator[Resolved]:
-    for given, limit in zip(problem.constraints, problem._monitors, strict=True):
-        if isinstance(given, RunBudget) and isinstance(limit, Spending):
-            table = cost_table("cost", given.cost, problem.model, problem.horizon)
-            units = as_in_checkpoints(table, given.budget, given.resolution, problem.horizon)
-            limit = Spending(*units, limit.rounded_down)
-        yield limit
 
 
 class _Ordered:
@@ -113,18 +110,18 @@ class _Ordered:
         # Where a walk of the user's functions found no use for a row, it put down any observation.
         unseen = model._coverage.unseen
         shown = np.ones(len(row), bool) if unseen is None else ~unseen
-        moves, self.moves = cells(model._transitions, state, np.ones(len(row), bool))
-        sights, entries = cells(model._observation_probs, seen, shown)
+        transitions, self.transitions = cells(model._transitions, state, np.ones(len(row), bool))
+        observation_probs, entries = cells(model._observation_probs, seen, shown)
         chances, likelihoods = (
-            model._transitions.data[self.moves],
+            model._transitions.data[self.transitions],
             model._observation_probs.data[entries],
         )
         initial_observation = (
             [] if model._initial_observation is None else seen[model._initial_observation[S]]
         )
         self._whole = (
-            moves,
-            sights,
+            transitions,
+            observation_probs,
             initial_observation,
             model._available[S][:, A],
             model._terminal[S],

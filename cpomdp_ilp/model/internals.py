@@ -3,16 +3,19 @@
 Every array is read-only.
 """
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from cpomdp_ilp._util.arrays import Bools, Bools2, Ints
 from cpomdp_ilp.inputs.names import Names
 from cpomdp_ilp.inputs.tables import Table
+from cpomdp_ilp.model.constraints.base import Constraint
+from cpomdp_ilp.model.constraints.monitor import Monitor
 from cpomdp_ilp.model.coverage import Coverage
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import Problem
-from cpomdp_ilp.model.resolved import Resolved
 
 
 class Tables(NamedTuple):
@@ -56,7 +59,7 @@ def rewards_of(problem: Problem) -> Table:
     return problem._rewards
 
 
-def monitors_of(problem: Problem) -> list[Resolved]:
+def monitors_of(problem: Problem) -> list[Monitor]:
     return problem._monitors
 
 
@@ -65,15 +68,36 @@ def snapshot_of(problem: Problem) -> Problem:
     return problem._as_it_is()
 
 
-def has_every_history(problem: Problem) -> bool:
-    return any(limit.every_history for limit in problem._monitors)
+def check_constraint(constraint: Constraint, model: POMDP, horizon: int) -> None:
+    constraint._monitor(model, horizon)
+
+
+def remainder_of(
+    problem: Problem, k: int, bound: float, steps: range, counted: int, failed: Table
+) -> Constraint:
+    """Constraint `k` on later steps, as `Constraint._remainder` describes it."""
+    return problem.constraints[k]._remainder(problem._monitors[k], bound, steps, counted, failed)
+
+
+def with_monitors(
+    problem: Problem, monitors: Sequence[Monitor], constraints: Sequence[Constraint] | None = None
+) -> Problem:
+    """A problem on the way to another's solution. Nothing is checked again."""
+    other = copy.copy(problem)
+    constraints = problem.constraints if constraints is None else constraints
+    vars(other).update(constraints=tuple(constraints), _monitors=list(monitors))
+    return other
 
 
 def with_constraints(problem: Problem, bounds: Mapping[int, float]) -> Problem:
-    """With only some of its constraints, under new bounds. Nothing is checked again."""
-    other = problem.with_bounds([bounds.get(k, 0) for k in range(len(problem.bounds))])
-    vars(other).update(
-        constraints=tuple(other.constraints[k] for k in bounds),
-        _monitors=[other._monitors[k] for k in bounds],
-    )
-    return other
+    """With only some of its constraints, under new bounds."""
+    constraints = [replace(problem.constraints[k], bound=bound) for k, bound in bounds.items()]
+    return with_monitors(problem, [problem._monitors[k] for k in bounds], constraints)
+
+
+def with_constraint(problem: Problem, k: int, constraint: Constraint) -> Problem:
+    """With another constraint in place of number `k`, or after the last."""
+    monitors, constraints = list(problem._monitors), list(problem.constraints)
+    monitors[k : k + 1] = [constraint._monitor(problem.model, problem.horizon)]
+    constraints[k : k + 1] = [constraint]
+    return with_monitors(problem, monitors, constraints)

@@ -9,7 +9,6 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.frozen import read_only
@@ -18,17 +17,10 @@ from cpomdp_ilp.inputs.labelled import by_position, is_labelled, owned
 from cpomdp_ilp.inputs.names import Names
 from cpomdp_ilp.inputs.split_states import original
 from cpomdp_ilp.inputs.tables import Table, finite_where, laid_out, shaped
-from cpomdp_ilp.model.constraints import (
-    FIT_TOLERANCE,
-    ChanceConstraint,
-    Constraint,
-    PenaltyConstraint,
-    RunBudget,
-    kind_of,
-)
-from cpomdp_ilp.model.cost_functions import is_function, tabulated
+from cpomdp_ilp.model.constraints.base import FIT_TOLERANCE, Constraint
+from cpomdp_ilp.model.constraints.chance import risks_among
+from cpomdp_ilp.model.constraints.monitor import Monitor
 from cpomdp_ilp.model.pomdp import POMDP
-from cpomdp_ilp.model.resolved import Resolved, Risk, resolve
 from cpomdp_ilp.model.revisions import Revisable
 
 MAX_CONSTRAINTS = 10_000
@@ -70,8 +62,8 @@ class Problem(Revisable):
                 f"the model holds only the states that {model.max_horizon} steps reach from its "
                 f"start; build it again with horizon={horizon}"
             )
-        self.constraints = tuple(_with_table(own, model, horizon) for own in _listed(constraints))
-        self._monitors = [resolve(constraint, model, horizon) for constraint in self.constraints]
+        self.constraints = tuple(own._tabulated(model, horizon) for own in _listed(constraints))
+        self._monitors = [own._monitor(model, horizon) for own in self.constraints]
 
         _warn_if_hazard_is_unused(model, self.constraints)
         _check_source(model, horizon, self._monitors)
@@ -114,7 +106,7 @@ class Problem(Revisable):
     @property
     def constraint_names(self) -> tuple[str, ...]:
         """Each constraint's own name, or else its kind, numbered where that is ambiguous."""
-        names = [str(given.name or kind_of(given)) for given in self.constraints]
+        names = [str(given.name or given._KIND) for given in self.constraints]
         counts = Counter(names)
         return tuple(f"{name} {k}" if counts[name] > 1 else name for k, name in enumerate(names))
 
@@ -138,16 +130,9 @@ class Problem(Revisable):
         return other
 
     def __getstate__(self) -> dict[str, Any]:
-        """A predicate on states may not pickle, so the states that it chose go in its place."""
-        constraints = [
-            dataclasses.replace(given, risky=self.model._as_data(limit.risky))
-            if isinstance(given, ChanceConstraint)
-            and isinstance(limit, Risk)
-            and callable(given.risky)
-            else given
-            for given, limit in zip(self.constraints, self._monitors, strict=True)
-        ]
-        return self._state() | {"constraints": tuple(constraints)}
+        pairs = zip(self.constraints, self._monitors, strict=True)
+        constraints = tuple(given._portable(self.model, monitor) for given, monitor in pairs)
+        return self._state() | {"constraints": constraints}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         former = vars(self).get("model")
@@ -176,19 +161,8 @@ class Problem(Revisable):
         )
 
 
-def _with_table(given: Constraint, model: POMDP, horizon: int) -> Constraint:
-    """A function is called now, and not again for this model: what it reads may change later."""
-    if isinstance(given, PenaltyConstraint) and is_function(given.penalty):
-        table = tabulated("penalty", given.penalty, model, horizon)
-        return given if table is given.penalty else dataclasses.replace(given, penalty=table)
-    if isinstance(given, RunBudget) and is_function(given.cost):
-        table = tabulated("cost", given.cost, model, horizon)
-        return given if table is given.cost else dataclasses.replace(given, cost=table)
-    return given
-
-
 def _warn_if_hazard_is_unused(model: POMDP, constraints: tuple[Constraint, ...]) -> None:
-    hazards = [given.hazard for given in constraints if isinstance(given, ChanceConstraint)]
+    hazards = [vars(given)["hazard"] for given in constraints if given._TABLE == "hazard"]
     if model.hazard is not None and hazards and all(hazard is None for hazard in hazards):
         warnings.warn(
             "the model has a hazard that no chance constraint counts; pass hazard=model.hazard",
@@ -197,9 +171,9 @@ def _warn_if_hazard_is_unused(model: POMDP, constraints: tuple[Constraint, ...])
         )
 
 
-def _check_source(model: POMDP, horizon: int, limits: list[Resolved]) -> None:
+def _check_source(model: POMDP, horizon: int, monitors: list[Monitor]) -> None:
     """Whether the model still stands for what it was made from."""
-    coverage, risks = model._coverage, (own for own in limits if isinstance(own, Risk))
+    coverage, risks = model._coverage, risks_among(monitors)
     if coverage.before_reaching and any((risk.risky & ~model._terminal).any() for risk in risks):
         raise CpomdpError(
             "reach_avoid made this model for other constraints, so a run would go on from a risky "
@@ -215,9 +189,7 @@ def _check_source(model: POMDP, horizon: int, limits: list[Resolved]) -> None:
 
 
 def _warn_if_reordered(old: POMDP, new: Any, constraints: tuple[Constraint, ...]) -> None:
-    tables = (
-        vars(given).get(key) for given in constraints for key in ("penalty", "cost", "hazard")
-    )
+    tables = (vars(given).get(given._TABLE) for given in constraints)
     if isinstance(new, POMDP) and any(not (own is None or is_labelled(own)) for own in tables):
         for ours, theirs in ((old._states, new._states), (old._actions, new._actions)):
             if list(ours.labels) != list(theirs.labels) and set(ours.labels) == set(theirs.labels):
@@ -241,13 +213,13 @@ def _listed(constraints: Any) -> tuple[Constraint, ...]:
     if isinstance(constraints, Mapping):
         raise CpomdpError("constraints must be a list; to name one, give it name=")
     if not checks.is_collection(constraints):
-        return () if constraints is None else (constraints,)
+        constraints = () if constraints is None else (constraints,)
     listed = tuple(islice(constraints, MAX_CONSTRAINTS + 1))
     if len(listed) > MAX_CONSTRAINTS:
         raise TooLargeError(f"a problem has at most {MAX_CONSTRAINTS:,} constraints; join some")
+    for given in (given for given in listed if not isinstance(given, Constraint)):
+        raise CpomdpError(
+            "a constraint must be a ChanceConstraint, a PenaltyConstraint or a RunBudget, "
+            f"not {given!r}"
+        )
     return listed
-
-
-def at_step(table: NDArray[Any], step: int) -> NDArray[Any]:
-    """The slice `[s, a]` of a table `[t, s, a]` that has one t where it does not vary."""
-    return table[step if len(table) > 1 else 0]

@@ -8,10 +8,10 @@ import numpy as np
 
 from cpomdp_ilp._util import checks
 from cpomdp_ilp.errors import CpomdpError
-from cpomdp_ilp.model.constraints import Constraint
+from cpomdp_ilp.model.constraints.base import Constraint
+from cpomdp_ilp.model.constraints.chance import risks_among
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import Problem
-from cpomdp_ilp.model.resolved import Risk
 
 
 def reach_avoid(
@@ -35,7 +35,7 @@ def reach_avoid(
     reached = model._select(goal, "goal")
     if not reached.any():
         raise CpomdpError("the goal holds no state, so every plan would earn 0; check its spelling")
-    risky = [limit.risky for limit in given._monitors if isinstance(limit, Risk)]
+    risky = [risk.risky for risk in risks_among(given._monitors)]
     ended = model.replace(
         terminal=np.any([model._terminal, reached, *risky], axis=0),
         reward=np.zeros_like(model.reward),

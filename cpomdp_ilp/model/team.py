@@ -6,7 +6,6 @@ from itertools import islice
 
 from cpomdp_ilp._util import checks
 from cpomdp_ilp.errors import CpomdpError, TooLargeError
-from cpomdp_ilp.model.constraints import kind_of
 from cpomdp_ilp.model.fingerprint import problem_digest
 from cpomdp_ilp.model.problem import Problem, within
 from cpomdp_ilp.model.revisions import hold
@@ -113,14 +112,18 @@ def alike(members: Sequence[Problem]) -> list[list[int]]:
     groups: dict[str, list[int]] = {}
     for i, member in enumerate(members):
         if id(member) not in digests:
-            digests[id(member)] = problem_digest(member.with_bounds([0] * len(member.bounds)))
+            # A stored digest rounds run costs, so their exact units are added to it.
+            units = [hash(own.action_table.tobytes()) for own in member._monitors if own.has_memory]
+            digests[id(member)] = problem_digest(
+                member.with_bounds([0] * len(member.bounds)), units
+            )
         groups.setdefault(digests[id(member)], []).append(i)
     return list(groups.values())
 
 
 def _check_matches(i: int, member: Problem, first: Problem) -> None:
     checks.instance(f"member {i}", member, Problem)
-    ours, theirs = ([*map(kind_of, problem.constraints)] for problem in (member, first))
+    ours, theirs = ([own._KIND for own in problem.constraints] for problem in (member, first))
     if ours != theirs:
         raise CpomdpError(
             f"member {i} has the constraints {ours}, and member 0 has {theirs}; "

@@ -13,7 +13,7 @@ from cpomdp_ilp.compile.belief_update import (
     predict,
     scratch_for,
 )
-from cpomdp_ilp.compile.layers import Dynamics, Rows
+from cpomdp_ilp.compile.dynamics import Dynamics, Rows
 from cpomdp_ilp.point_based.blocks import Blocks
 from cpomdp_ilp.point_based.pool import (
     Lookup,
@@ -22,7 +22,6 @@ from cpomdp_ilp.point_based.pool import (
     best_place,
     column_at,
     lookup_for,
-    weigh,
 )
 from cpomdp_ilp.point_based.vectors import assign
 from cpomdp_ilp.policy.graph import STOP
@@ -166,13 +165,15 @@ def _best_action(
     """Write the best node's edges. Returns its action, its score, their number, and the work."""
     best, best_score, num_edges, work = 0, -np.inf, 0, 0
     states = beliefs.column[beliefs.start[belief] : beliefs.start[belief + 1]]
-    masses, payoff = beliefs.value[beliefs.start[belief] :], dynamics.payoff[step]
+    masses, payoff = beliefs.value[beliefs.start[belief] :], dynamics.payoff[dynamics.stage[step]]
     for action in range(dynamics.allowed.shape[1]):
         if not is_allowed(dynamics, beliefs, belief, action):
             continue
         score, count = 0.0, 0
         for entry, state in enumerate(states):
-            score += masses[entry] * weigh(aim.weights, payoff[state, action])
+            score += masses[entry] * _weigh(
+                aim.weights, dynamics.discount[step], payoff[state, action]
+            )
         work += 60 + 4 * len(states)
         if step + 1 < len(dynamics.reached) and score > -np.inf:
             landed = predict(dynamics, beliefs, belief, action, space.scratch)
@@ -185,6 +186,15 @@ def _best_action(
             for child in range(count):
                 edges[child, 0], edges[child, 1] = space.seen[child], space.slots[child]
     return best, best_score, num_edges, work
+
+
+@helper
+def _weigh(weights: Floats, discount: Floats, payoff: Floats) -> float:
+    total = 0.0
+    for column in range(len(weights)):
+        if (amount := discount[column] * payoff[column]) != 0:
+            total += weights[column] * amount
+    return total
 
 
 @helper
@@ -263,12 +273,12 @@ def evaluate_draft(
     for edge in range(drafts.num_edges[place]):
         space.slot_of[edges[edge, 0]] = edges[edge, 1]
         space.listed[edges[edge, 0]] = space.turn[0]
-    work = 0
+    work, table, discount = 0, dynamics.payoff[dynamics.stage[step]], dynamics.discount[step]
     for rank in range(blocks.size[step, block]):
         state = blocks.member[blocks.start[block] + rank]
         payoff = drafts.payoff[drafts.payoff_start[place] + rank]
         for column in range(len(payoff)):
-            payoff[column] = dynamics.payoff[step, state, action, column]
+            payoff[column] = discount[column] * table[state, action, column]
         row = state * dynamics.allowed.shape[1] + action
         if not dynamics.allowed[state, action]:
             payoff[0] = -np.inf

@@ -13,7 +13,7 @@ import numpy as np
 
 from cpomdp_ilp._util.arrays import Floats, Floats2, Floats3, Ints, Ints2, SmallInts, with_room
 from cpomdp_ilp._util.jit import helper, kernel
-from cpomdp_ilp.compile.layers import Dynamics, Rows
+from cpomdp_ilp.compile.dynamics import Dynamics, Rows
 from cpomdp_ilp.point_based.vectors import add, assign, lower_to, raise_to
 
 #: An edge with more terms × actions than this is summed over V, which is cheaper, and not Q.
@@ -53,7 +53,7 @@ class Points(NamedTuple):
 
 def corners(dynamics: Dynamics) -> Points:
     """Points with no values yet."""
-    horizon, S, A, _ = dynamics.payoff.shape
+    horizon, (S, A) = dynamics.horizon, dynamics.allowed.shape
     origin, next_alike = np.full((2, S), -1)
     first_edge, num_edges, stamp = np.full((3, S, A), -1)
     return Points(

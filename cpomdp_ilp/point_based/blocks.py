@@ -11,7 +11,7 @@ import numpy as np
 from cpomdp_ilp._util.arrays import Bools, Ints, Ints2, offsets, owners
 from cpomdp_ilp._util.jit import helper, kernel
 from cpomdp_ilp._util.limits import Limits
-from cpomdp_ilp.compile.layers import Dynamics
+from cpomdp_ilp.compile.dynamics import Dynamics
 
 _WORK_PER_CALL = 5_000_000
 

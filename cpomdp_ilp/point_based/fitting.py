@@ -9,9 +9,10 @@ import numpy as np
 from cpomdp_ilp._util.arrays import Floats, Ints2
 from cpomdp_ilp.core.branch_and_bound import BranchAndBound
 from cpomdp_ilp.core.incumbent import Incumbent
+from cpomdp_ilp.core.solution import Solution
 from cpomdp_ilp.point_based import parameters
 from cpomdp_ilp.point_based.bans import Bans, Path, trunk_of
-from cpomdp_ilp.point_based.goal import Goal, ToMix
+from cpomdp_ilp.point_based.goal import Goal
 from cpomdp_ilp.point_based.plans import descendants, leaves_of, plan_of
 from cpomdp_ilp.point_based.pool import Nodes
 from cpomdp_ilp.point_based.top import Growth, bytes_per_history, grow
@@ -20,9 +21,9 @@ from cpomdp_ilp.policy.graph import PolicyGraph
 from cpomdp_ilp.relaxation.lagrangian import Relaxation, proved_bound, relax, units_of
 from cpomdp_ilp.search.branching import branching_option
 from cpomdp_ilp.search.whole_tree import WholeTree
+from cpomdp_ilp.tree.pruned_tree import Task
 from cpomdp_ilp.tree.restrict import Mapping, restrict
 from cpomdp_ilp.tree.sweeps import best_choice, counts_of
-from cpomdp_ilp.tree.task import Task
 
 _SECONDS_TO_VERIFY_AN_ENTRY, _SECONDS_FOR_AN_EDGE = 2e-8, 1e-7
 
@@ -89,10 +90,10 @@ class Fit:
     def search(self, max_work: float) -> float:
         """Offer the best plan that the tree search finds on this top. Returns the work done."""
         goal, incumbent = self.goal, self.goal.incumbent
-        if goal.mixes and self.mixed_value > incumbent.value:
+        if (mix := goal.mix) and self.mixed_value > incumbent.value:
             builders = [self._builder(counts, 1 + len(goal.capacity)) for counts in self._mixed()]
-            incumbent.offer(self.mixed_value, partial(_built, builders), "graph")
-        if self.relaxed is None or self.relaxed[0].bound <= incumbent.value or goal.mixes:
+            incumbent.offer(self.mixed_value, lambda: mix([build() for build in builders]), "graph")
+        if self.relaxed is None or self.relaxed[0].bound <= incumbent.value or goal.mix:
             return 0.0
         # Its bounds hold for this top alone, so the search has an incumbent of its own.
         own: Incumbent[Floats] = incumbent.challenger(1 / 4)
@@ -104,7 +105,7 @@ class Fit:
             choice, copies, total = best_choice(tree, goal.with_value(goal.thrifty()))
             if (total[1:] <= task.capacity).all():
                 task.offer(float(total[0]), counts_of(tree, choice, copies), mapping, "graph")
-            search.run("graph", max_work / 100)
+            search.advance(max_work / 100)
         finally:
             if own.value > incumbent.value:
                 self.offer(own.value, own.candidates[-1].build(), "graph")
@@ -112,7 +113,8 @@ class Fit:
 
     def offer(self, value: float, counts: Floats, stage: str) -> None:
         """Offer a plan of the top's tree."""
-        self.goal.incumbent.offer(value, self._builder(counts, 1), stage)
+        build = self._builder(counts, 1)
+        self.goal.incumbent.offer(value, lambda: Solution.of(build()), stage)
 
     def _builder(self, counts: Floats, copies: int) -> Callable[[], PolicyGraph]:
         """It keeps back the time that checking so many such plans will take."""
@@ -152,7 +154,3 @@ class Fit:
                 self.nodes.action[top_tree.top.leaf[history, slot - top_tree.num_actions - 1]]
             )
         return top_tree.path(history), slot
-
-
-def _built(builders: list[Callable[[], PolicyGraph]]) -> ToMix:
-    return ToMix([build() for build in builders])

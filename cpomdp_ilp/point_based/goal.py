@@ -1,40 +1,30 @@
 """What one solve asks of a value function, and the weights that follow from its budgets."""
 
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from cpomdp_ilp._util.arrays import Floats, Floats2
 from cpomdp_ilp._util.limits import Limits
 from cpomdp_ilp.core.incumbent import Incumbent
+from cpomdp_ilp.core.solution import Solution
 from cpomdp_ilp.point_based import parameters
 from cpomdp_ilp.point_based.value_function import ValueFunction
 from cpomdp_ilp.policy.graph import PolicyGraph
-from cpomdp_ilp.relaxation.lagrangian import units_of
-
-
-def min_usage_weights(capacity: Floats) -> Floats:
-    """The weights under which only the usages count, if there are any."""
-    return np.append(float(len(capacity) == 0), -1 / units_of(capacity))
-
-
-class ToMix(NamedTuple):
-    """Plans of which some mix is offered."""
-
-    graphs: list[PolicyGraph]
+from cpomdp_ilp.relaxation.lagrangian import min_usage_weights, units_of
 
 
 @dataclass(frozen=True)
 class Goal:
-    """With `mixes`, the goal is the best randomised plan, and what is offered is `ToMix`."""
+    """Given `mix`, which finds the best mixture of some policies, the goal is a mixture."""
 
     values: ValueFunction
     capacity: Floats
-    incumbent: Incumbent[Any]
+    incumbent: Incumbent[Solution]
     limits: Limits
-    mixes: bool = False
+    mix: Callable[[list[PolicyGraph]], Solution] | None = None
     past_prices: deque[Floats] = field(default_factory=lambda: deque(maxlen=parameters.PAST_PRICES))
 
     @property

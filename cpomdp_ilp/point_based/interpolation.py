@@ -13,7 +13,7 @@ import numpy as np
 
 from cpomdp_ilp._util.arrays import Floats, Floats2, Ints
 from cpomdp_ilp._util.jit import helper
-from cpomdp_ilp.compile.layers import Rows
+from cpomdp_ilp.compile.dynamics import Rows
 from cpomdp_ilp.point_based.belief_points import COUNT, FIRST, ROOM, TERMS, Points, lead_to
 from cpomdp_ilp.point_based.vectors import add, argmax, assign
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from cpomdp_ilp._util.arrays import Bools, Floats, Ints, gather, offsets, owners
 from cpomdp_ilp._util.jit import kernel
-from cpomdp_ilp.compile.layers import Dynamics
+from cpomdp_ilp.compile.dynamics import Dynamics
 from cpomdp_ilp.point_based.blocks import Blocks
 from cpomdp_ilp.point_based.pool import Nodes, Pool
 from cpomdp_ilp.point_based.top_tree import TopTree

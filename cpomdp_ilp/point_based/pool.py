@@ -12,7 +12,7 @@ import numpy as np
 
 from cpomdp_ilp._util.arrays import Floats, Ints, Ints2, SmallInts
 from cpomdp_ilp._util.jit import helper, kernel
-from cpomdp_ilp.compile.layers import Rows
+from cpomdp_ilp.compile.dynamics import Rows
 from cpomdp_ilp.point_based.blocks import Blocks
 from cpomdp_ilp.point_based.simd import LANES
 from cpomdp_ilp.point_based.vectors import add, argmax, assign, combine, gathered_dot

@@ -11,7 +11,7 @@ import numpy as np
 from cpomdp_ilp._util.arrays import Floats, Ints, gather, offsets
 from cpomdp_ilp._util.jit import helper, kernel
 from cpomdp_ilp._util.limits import Limits
-from cpomdp_ilp.compile.layers import Dynamics
+from cpomdp_ilp.compile.dynamics import Dynamics
 from cpomdp_ilp.point_based import parameters
 from cpomdp_ilp.point_based.backup import KEPT, Drafts, Workspace, evaluate_draft, workspace_for
 from cpomdp_ilp.point_based.blocks import Blocks

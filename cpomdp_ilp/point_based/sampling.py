@@ -8,7 +8,7 @@ from cpomdp_ilp._util.arrays import Floats, Floats3, Ints, Ints2, gather, offset
 from cpomdp_ilp._util.jit import helper, kernel
 from cpomdp_ilp._util.limits import Limits
 from cpomdp_ilp.compile.belief_update import empty_beliefs, is_allowed, successors
-from cpomdp_ilp.compile.layers import Dynamics, Rows
+from cpomdp_ilp.compile.dynamics import Dynamics, Rows
 from cpomdp_ilp.point_based.backup import Workspace, successor_work, workspace_for
 from cpomdp_ilp.point_based.blocks import Blocks
 from cpomdp_ilp.point_based.pool import Nodes, Pool, best_node

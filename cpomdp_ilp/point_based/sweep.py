@@ -9,7 +9,7 @@ import psutil
 from cpomdp_ilp._util.arrays import Bools, Floats, Ints, Ints2, offsets, with_room
 from cpomdp_ilp._util.jit import helper, kernel
 from cpomdp_ilp._util.limits import Limits
-from cpomdp_ilp.compile.layers import Dynamics, Rows
+from cpomdp_ilp.compile.dynamics import Dynamics, Rows
 from cpomdp_ilp.point_based.backup import KEPT, Aim, Drafts, back_up, workspace_for
 from cpomdp_ilp.point_based.blocks import Blocks
 from cpomdp_ilp.point_based.pool import Nodes, Pool, column_at, empty_pool, score_cell

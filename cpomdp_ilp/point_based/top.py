@@ -20,7 +20,7 @@ from cpomdp_ilp.compile.belief_update import (
     scratch_for,
     successors,
 )
-from cpomdp_ilp.compile.layers import Dynamics, Rows
+from cpomdp_ilp.compile.dynamics import Dynamics, Rows
 from cpomdp_ilp.point_based.backup import successor_work
 from cpomdp_ilp.point_based.bans import Trunk
 from cpomdp_ilp.point_based.blocks import Blocks

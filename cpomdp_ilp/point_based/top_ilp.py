@@ -23,14 +23,14 @@ def solve_top(fit: Fit, solver: Solver) -> None:
         return
     relaxation, mapping = fit.relaxed
     tree, capacity = relaxation.tree, fit.goal.capacity
-    with solver.monitor.stage("build"):
-        formulation = "paper" if solver.formulation == "paper" else "tight"
+    with solver.context.stage("build"):
+        formulation = "paper" if solver.context.settings.formulation == "paper" else "tight"
         encoding = encode(tree, np.zeros(tree.num_options, bool), capacity, formulation)
         program, _ = with_scaled_cost(
             conditioned(encoding.program), typical_cost(fit.goal.incumbent, tree)
         )
     start = None
-    if solver.warm_start:
+    if solver.context.settings.warm_start:
         value, counts = round_greedily(tree, capacity, relaxation.weights, relaxation.choices[0])
         if value > -math.inf and program.is_satisfied_by(counts[encoding.options]):
             start = counts[encoding.options]
@@ -41,7 +41,7 @@ def solve_top(fit: Fit, solver: Solver) -> None:
             total = total_payoff(tree, counts)
             if is_plan(tree, counts) and (total[1:] <= capacity).all():
                 fit.offer(float(total[0]), mapping.lift(counts), solver.name)
-        solver.monitor.record()
+        solver.context.record()
 
-    seconds = parameters.SOLVERS_TIME * solver.limits.remaining
+    seconds = parameters.SOLVERS_TIME * solver.context.limits.remaining
     report(solver.solve(program, start, report, seconds).x)

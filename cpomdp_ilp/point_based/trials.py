@@ -10,7 +10,7 @@ from typing import NamedTuple
 from cpomdp_ilp._util.arrays import Floats, Floats2, Ints, Ints2
 from cpomdp_ilp._util.jit import helper, kernel
 from cpomdp_ilp.compile.belief_update import successors
-from cpomdp_ilp.compile.layers import Dynamics, Rows
+from cpomdp_ilp.compile.dynamics import Dynamics, Rows
 from cpomdp_ilp.point_based.backup import Workspace, successor_work
 from cpomdp_ilp.point_based.belief_points import (
     COUNT,

@@ -9,7 +9,7 @@ from scipy import sparse
 from cpomdp_ilp._util.arrays import Floats, Floats2, Ints, owners
 from cpomdp_ilp._util.limits import Limits
 from cpomdp_ilp.compile.bounds import informed_bounds, weighted_payoff
-from cpomdp_ilp.compile.layers import Dynamics
+from cpomdp_ilp.compile.dynamics import Dynamics
 from cpomdp_ilp.point_based import parameters
 from cpomdp_ilp.point_based.backup import workspace_for
 from cpomdp_ilp.point_based.belief_points import POINTS, corners, enlarged, solve_steps, sum_up_all
@@ -54,7 +54,7 @@ class Frame:
 
 class UpperBound:
     def __init__(self, dynamics: Dynamics, blocks: Blocks, limits: Limits) -> None:
-        limits.check_memory(8 * 8.0 * dynamics.payoff[..., 0].size, "the upper bound")
+        limits.check_memory(8 * 8.0 * dynamics.horizon * dynamics.allowed.size, "the upper bound")
         self._dynamics, self._blocks = dynamics, blocks
         self.points = corners(dynamics)
         self._lp = simplex_for(int(blocks.size.max(initial=0)), len(dynamics.allowed))

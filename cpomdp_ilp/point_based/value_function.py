@@ -4,7 +4,7 @@ import numpy as np
 
 from cpomdp_ilp._util.arrays import Floats, Ints2
 from cpomdp_ilp._util.limits import Limits
-from cpomdp_ilp.compile.layers import Dynamics
+from cpomdp_ilp.compile.dynamics import Dynamics
 from cpomdp_ilp.point_based import parameters
 from cpomdp_ilp.point_based.backup import Aim
 from cpomdp_ilp.point_based.blocks import blocks_of
@@ -38,7 +38,7 @@ class ValueFunction:
         members, allowed = self.blocks.member, dynamics.allowed
         leaders = members[self.blocks.start[self.blocks.of[members]]]
         self._is_free = bool((allowed[members] == allowed[leaders]).all())
-        stakes = np.abs(dynamics.payoff[..., 0]).max(axis=(1, 2))
+        stakes = dynamics.largest(0)
         stakes = np.maximum.accumulate(stakes[::-1])[::-1]
         weight = np.maximum(stakes / stakes[0], 1e-3) if stakes[0] else np.ones(len(stakes))
         self._largest = float(stakes[0])

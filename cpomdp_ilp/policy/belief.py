@@ -8,8 +8,9 @@ import numpy as np
 
 from cpomdp_ilp._util.arrays import Ints, gather, offsets
 from cpomdp_ilp.inputs.tables import Table
-from cpomdp_ilp.model.problem import Problem, at_step
-from cpomdp_ilp.model.resolved import Penalty, Risk, Spending, check_totals
+from cpomdp_ilp.model.constraints.monitor import FAILED
+from cpomdp_ilp.model.constraints.run_budget import check_totals
+from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.policy.graph import UNSEEN
 
 
@@ -45,17 +46,16 @@ class Belief:
     mass: Table
     failed: Table
     safe: Table
-    totals: dict[int, _Totals]  # for each run budget
+    totals: dict[int, _Totals]  # for each monitor with memory
 
     @classmethod
     def start(cls, problem: Problem) -> "Belief":
         states = np.flatnonzero(problem.model.initial_belief)
         mass = problem.model.initial_belief[states]
         share, totals = np.zeros((len(problem.constraints), len(states))), {}
-        for k, limit in enumerate(problem._monitors):
-            if isinstance(limit, Risk):
-                share[k] = limit.failed[states]
-            elif isinstance(limit, Spending):
+        for k, monitor in enumerate(problem._monitors):
+            share[k] = monitor.start(states)
+            if monitor.has_memory:
                 totals[k] = _Totals(0 * states, np.arange(len(states)), mass)
         return cls(problem, 0, states, mass, mass * share, mass * (1 - share), totals)
 
@@ -78,24 +78,20 @@ class Belief:
 
         usage, totals = np.zeros(len(self.failed)), {}
         failed, safe = np.zeros((2, len(usage), len(states)))
-        for k, limit in enumerate(self.problem._monitors):
-            lost, safe[k] = np.zeros(len(states)), moved(self.safe[k])
-            if isinstance(limit, Penalty):
-                cost = at_step(limit.table, self.step)[self.states, action]
-                usage[k] = model.discount**self.step * (self.mass @ cost)
-            elif isinstance(limit, Spending):
+        for k, monitor in enumerate(self.problem._monitors):
+            if k in self.totals:
                 total, place, mass = self.totals[k]
-                total = total + at_step(limit.cost, self.step)[self.states[place], action]
-                over = total > limit.limit
+                total = monitor.step(self.step, total, self.states[place], action)
+                over = total == FAILED
                 lost = moved(np.bincount(place[over], mass[over], size).astype(np.float64))
                 left = _Totals(total[~over], place[~over], mass[~over])
                 totals[k] = left.through(source, slot, chance, size)
                 safe[k] = np.bincount(totals[k].place, totals[k].mass, len(states))
-            elif self.step < limit.steps:
-                hazard = 0.0 if limit.hazard is None else limit.hazard[entry]
-                fails = np.where(limit.risky[states][slot], 1.0, hazard)
+            else:
+                fails = monitor.failure(self.step, entry)
                 lost, safe[k] = moved(self.safe[k], fails), moved(self.safe[k], 1 - fails)
-            usage[k] += lost.sum()
+            charged = self.mass @ monitor.usage(self.step, self.states, action)
+            usage[k] = model.discount**self.step * charged + lost.sum()
             failed[k] = moved(self.failed[k]) + lost
         mass, states = moved(self.mass), states.astype(np.int64)
         return Belief(self.problem, self.step + 1, states, mass, failed, safe, totals), usage

@@ -1,6 +1,6 @@
 """A plan and a model as one Markov chain, step by step, for the runs that keep one constraint.
 
-An *item* is a node of the plan, a state and, under a run budget, a total. An *arrival* is the same
+An *item* is a node of the plan, a state and, the memory of the monitor. An *arrival* is the same
 after the action and before the observation.
 """
 
@@ -12,8 +12,8 @@ from scipy import sparse
 from cpomdp_ilp._util.arrays import Ints, gather, offsets, owners
 from cpomdp_ilp._util.limits import Limits
 from cpomdp_ilp.inputs.tables import Table
-from cpomdp_ilp.model.problem import Problem, at_step
-from cpomdp_ilp.model.resolved import Penalty, Resolved, Risk, Spending
+from cpomdp_ilp.model.constraints.monitor import FAILED, Monitor
+from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.policy.graph import STOP, UNSEEN, PolicyGraph
 
 #: What a step costs besides its entries, in entries.
@@ -32,11 +32,11 @@ class Link(NamedTuple):
 
 
 def chain_of(
-    problem: Problem, graph: PolicyGraph, limit: Resolved, effort: float, limits: Limits
+    problem: Problem, graph: PolicyGraph, monitor: Monitor, effort: float, limits: Limits
 ) -> list[Link] | None:
     """None if it has over `effort` entries, or would pass the limits."""
     model, links, effort = problem.model, [], min(effort, limits.free_bytes / BYTES_PER_ENTRY)
-    mass = model.initial_belief * (1 - limit.failed if isinstance(limit, Risk) else 1)
+    mass = model.initial_belief * (1 - monitor.start(np.arange(model.num_states)))
     state = np.flatnonzero(mass)
     transitions = sparse.csr_array(mass[None, state])
     seen = (
@@ -66,17 +66,11 @@ def chain_of(
             model._transitions.data[entry],
             model._transitions.indices[entry].astype(np.int64),
         )
-        if isinstance(limit, Penalty):
-            spent = model.discount**step * at_step(limit.table, step)[state, action]
-        elif isinstance(limit, Spending):
-            total = total + at_step(limit.cost, step)[state, action]
-            spent = 1.0 * (total > limit.limit)
-            chance = chance * (1 - spent[source])
-        else:
-            hazard = 0.0 if limit.hazard is None else limit.hazard[entry]
-            fails = np.where(limit.risky[landed], 1.0, hazard) * (step < limit.steps)
-            spent = np.bincount(source, chance * fails, len(row)).astype(np.float64)
-            chance = chance * (1 - fails)
+        total = monitor.step(step, total, state, action)
+        fails = np.maximum(monitor.failure(step, entry), (total == FAILED)[source])
+        spent = np.where(total == FAILED, 1.0, np.bincount(source, chance * fails, len(row)))
+        spent += model.discount**step * monitor.usage(step, state, action)
+        chance = chance * (1 - fails)
         links.append(Link(transitions, observation_probs, seen, node, spent))
         source, landed, chance = source[chance > 0], landed[chance > 0], chance[chance > 0]
         if len(source) == 0 or step == problem.horizon - 1:

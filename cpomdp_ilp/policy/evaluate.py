@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from cpomdp_ilp._util.limits import Limits
-from cpomdp_ilp.model.constraints import FIT_TOLERANCE
+from cpomdp_ilp.model.constraints.base import FIT_TOLERANCE
 from cpomdp_ilp.model.problem import Problem, within
-from cpomdp_ilp.model.resolved import Penalty
 from cpomdp_ilp.model.team import Team, members_of
 from cpomdp_ilp.policy.forward import expectation
 from cpomdp_ilp.policy.graph import PolicyGraph
@@ -198,7 +197,7 @@ def evaluate_with_size(
         if limit.every_history:  # The draw is part of the history.
             usage[k] = float(table[:, 2 + k].max())
     kinds = enumerate(pairs[0][0]._monitors)
-    sources.risks = tuple(k for k, limit in kinds if not isinstance(limit, Penalty))
+    sources.risks = tuple(k for k, monitor in kinds if monitor.is_probability)
     sources.reason = "; ".join(_reasons(problem, usage, sources))
     return _traced(value, tuple(usage), not sources.reason, sources), size
 

@@ -13,14 +13,18 @@ from scipy import sparse
 from cpomdp_ilp._util.arrays import Ints, gather, offsets, owners
 from cpomdp_ilp.errors import CpomdpError
 from cpomdp_ilp.inputs.tables import Table
+from cpomdp_ilp.model.constraints.chance import RiskMonitor
+from cpomdp_ilp.model.constraints.monitor import at_step
+from cpomdp_ilp.model.constraints.penalty import PenaltyMonitor
+from cpomdp_ilp.model.constraints.run_budget import BudgetMonitor, check_totals
 from cpomdp_ilp.model.hazards import weighted
-from cpomdp_ilp.model.problem import Problem, at_step
-from cpomdp_ilp.model.resolved import Penalty, Risk, Spending, check_totals
+from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.policy.graph import STOP, UNSEEN, PolicyGraph
 
 _FEW_PAIRS, _TOO_FEW_FOR_SCIPY = 30_000, 3000
 _POOLING_GAIN = 6  # An entry of a sparse product takes this many times less than a listed pair.
 _ALL = -1
+_CHECKED = (RiskMonitor, PenaltyMonitor, BudgetMonitor)
 
 
 class Expectation(NamedTuple):
@@ -37,13 +41,15 @@ class _Layers:
     """
 
     def __init__(self, problem: Problem) -> None:
-        limits, transitions = problem._monitors, problem.model._transitions
-        failing = [k for k, limit in enumerate(limits) if not isinstance(limit, Penalty)]
+        monitors, transitions = problem._monitors, problem.model._transitions
+        failing = [
+            k for k, monitor in enumerate(monitors) if not isinstance(monitor, PenaltyMonitor)
+        ]
         self.owner, self.total = np.array([_ALL, *failing]), np.zeros(1 + len(failing), np.int64)
         hazards = {
-            k: limit.hazard
-            for k, limit in enumerate(limits)
-            if isinstance(limit, Risk) and limit.hazard is not None
+            k: monitor.hazard
+            for k, monitor in enumerate(monitors)
+            if isinstance(monitor, RiskMonitor) and monitor.hazard is not None
         }
         #: For each constraint with a hazard, its chance in each row of the transition matrix.
         self.hazards = {
@@ -54,7 +60,7 @@ class _Layers:
         self.transitions = (
             sparse.vstack([transitions, *escaping], format="csr") if hazards else transitions
         )
-        self.first_row = np.zeros(len(limits) + 1, np.int64)
+        self.first_row = np.zeros(len(monitors) + 1, np.int64)
         self.first_row[list(hazards)] = transitions.shape[0] * np.arange(1, len(hazards) + 1)
 
     def with_totals(self, layer: Ints, k: int, totals: Ints) -> Ints:
@@ -70,9 +76,11 @@ class _Layers:
 
 
 def expectation(problem: Problem, graph: PolicyGraph) -> Expectation:
-    model, limits, layers = problem.model, problem._monitors, _Layers(problem)
-    risks = {k: limit for k, limit in enumerate(limits) if isinstance(limit, Risk)}
-    earned, usage = [], np.zeros(len(limits))
+    model, monitors, layers = problem.model, problem._monitors, _Layers(problem)
+    if unknown := [own for own in monitors if not isinstance(own, _CHECKED)]:
+        raise NotImplementedError(f"the evaluator cannot check a {type(unknown[0]).__name__}")
+    risks = {k: monitor for k, monitor in enumerate(monitors) if isinstance(monitor, RiskMonitor)}
+    earned, usage = [], np.zeros(len(monitors))
 
     start = np.flatnonzero(model.initial_belief)
     shares = [
@@ -108,18 +116,18 @@ def expectation(problem: Problem, graph: PolicyGraph) -> Expectation:
         check_available(problem, state, action)
         weights = model.discount**step * np.where(layer == 0, mass, 0.0)
         earned.append(_sums(weights * at_step(problem._rewards, step)[state, action]))
-        for k, limit in enumerate(limits):
-            if isinstance(limit, Penalty):
-                usage[k] += np.sum(weights * at_step(limit.table, step)[state, action])
-            elif isinstance(limit, Spending):
+        for k, monitor in enumerate(monitors):
+            if isinstance(monitor, PenaltyMonitor):
+                usage[k] += np.sum(weights * at_step(monitor.table, step)[state, action])
+            elif isinstance(monitor, BudgetMonitor):
                 own = np.flatnonzero(layers.owner[layer] == k)
-                cost = at_step(limit.cost, step)[state[own], action[own]]
+                cost = at_step(monitor.cost, step)[state[own], action[own]]
                 totals = layers.total[layer[own]] + cost
-                over = totals > limit.limit
+                over = totals > monitor.limit
                 usage[k] += mass[own[over]].sum()
                 mass[own[over]] = 0.0
                 layer = layers.with_totals(layer, k, np.where(over | last, 0, totals))
-            elif k in layers.hazards and step < limit.steps:
+            elif k in layers.hazards and step < monitor.steps:
                 own = np.flatnonzero(layers.owner[layer] == k)
                 usage[k] += mass[own] @ layers.hazards[k][row[own]]
 

@@ -13,7 +13,6 @@ from cpomdp_ilp._util.arrays import Ints
 from cpomdp_ilp._util.limits import Limits
 from cpomdp_ilp._util.text import printable
 from cpomdp_ilp.model.problem import Problem
-from cpomdp_ilp.model.resolved import Penalty, Risk
 from cpomdp_ilp.policy.belief import Belief
 from cpomdp_ilp.policy.chain import chain_of
 from cpomdp_ilp.policy.graph import PolicyGraph
@@ -85,11 +84,11 @@ def worst_history(
         threshold: Find out only whether some history passes this, which is often far quicker.
         least_probability: Pass over the histories that are less likely than this.
     """
-    limit = problem._monitors[k]
-    links = chain_of(problem, graph, limit, effort, limits)
+    monitor = problem._monitors[k]
+    links = chain_of(problem, graph, monitor, effort, limits)
     if links is None:
         return _unlisted(problem, k, expected)
-    listing = Listing(links, isinstance(limit, Penalty), effort, limits)
+    listing = Listing(links, not monitor.is_probability, effort, limits)
     worst, left_out, found = 0.0, 0.0, list[int]()
     trail: list[tuple[Ints, Ints]] = []
     for usage, outlook, ceiling in listing.steps():
@@ -119,12 +118,8 @@ def worst_history(
 
 
 def most_usage(problem: Problem, k: int) -> float:
-    """No history of any plan uses more of constraint `k` than this."""
-    limit = problem._monitors[k]
-    if not isinstance(limit, Penalty):
-        return 1.0
-    steps = np.broadcast_to(limit.table.max(axis=(1, 2)), problem.horizon)
-    return float(steps @ problem.model.discount ** np.arange(problem.horizon))
+    """No history of any policy uses more of constraint `k` than this."""
+    return problem._monitors[k].most_usage(problem.horizon, problem.model.discount)
 
 
 def _path(trail: list[tuple[Ints, Ints]], history: int) -> list[int]:
@@ -146,9 +141,8 @@ def _probability(problem: Problem, graph: PolicyGraph, path: list[int]) -> float
 
 
 def _unlisted(problem: Problem, k: int, expected: float) -> WorstHistory:
-    limit = problem._monitors[k]
-    if isinstance(limit, Risk):
-        failed = float(problem.model.initial_belief @ limit.failed)
-        expected = max(expected - failed, 0.0) / (1 - failed or 1.0)
+    belief = problem.model.initial_belief
+    failed = float(belief @ problem._monitors[k].start(np.arange(len(belief))))
+    expected = max(expected - failed, 0.0) / (1 - failed or 1.0)
     most = max(most_usage(problem, k), expected)
     return WorstHistory(expected, (), 1.0, most if expected else 0.0)

@@ -4,25 +4,23 @@ This is the master problem of column generation. It is a tree with a node for ea
 and an option for each plan, so the Lagrangian bound and the tree search solve it as they are.
 """
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from cpomdp_ilp._util.arrays import Floats, Floats2, Ints, offsets
 from cpomdp_ilp._util.limits import Limits
-from cpomdp_ilp.model.constraints import FIT_TOLERANCE
-from cpomdp_ilp.model.internals import monitors_of
+from cpomdp_ilp.compile.instance import Instance
+from cpomdp_ilp.core.solution import Draws, Solution
+from cpomdp_ilp.model.constraints.base import FIT_TOLERANCE
 from cpomdp_ilp.model.problem import Problem
-from cpomdp_ilp.model.team import alike, members_of
+from cpomdp_ilp.model.team import alike
 from cpomdp_ilp.policy.evaluate import PlanFigures
 from cpomdp_ilp.policy.graph import PolicyGraph
 from cpomdp_ilp.relaxation.lagrangian import Relaxation, relax
-from cpomdp_ilp.solving.run import Run
 from cpomdp_ilp.tree.sweeps import best_choice
 from cpomdp_ilp.tree.tree import Tree
 
-#: For each member, its plans with their weights.
-Weighted = list[list[tuple[float, PlanFigures]]]
 # The shares of the bounds that a mix aims at, in turn. Rounding may take it over the first two.
 # Each mix is evaluated before it is returned.
 _AIMS = (1 - 1e-14, 1 - 1e-12, 1 + 0.997 * FIT_TOLERANCE, 1 + 0.9 * FIT_TOLERANCE)
@@ -31,16 +29,15 @@ _AIMS = (1 - 1e-14, 1 - 1e-12, 1 + 0.997 * FIT_TOLERANCE, 1 + 0.9 * FIT_TOLERANC
 class Columns:
     """A constraint for every history, or with a bound of 0, binds each plan. Others are priced."""
 
-    def __init__(self, run: Run) -> None:
-        members = members_of(run.subject)
+    def __init__(self, instance: Instance) -> None:
+        members = instance.members
         self.groups = alike(members) if len(members) > 1 else [[0]]
         self.problems: list[Problem] = [members[group[0]] for group in self.groups]
         self.sizes = np.array([*map(len, self.groups)])
-        guarded = np.array([limit.every_history for limit in monitors_of(run.problem)], bool)
-        self.is_hard = guarded | (run.capacity == 0)
+        self.is_hard = instance.per_history | (instance.capacity == 0)
         self.plans: list[list[PlanFigures]] = [[] for _ in self.groups]
-        self.capacity, self._sign = run.capacity, run.sign
-        self._bounds = np.minimum(run.subject.bounds, run.capacity)
+        self.capacity, self._sign = instance.capacity, instance.sign
+        self._bounds = np.minimum(instance.subject.bounds, instance.capacity)
         self._totals: list[list[Floats]] = [[] for _ in self.groups]
 
     @property
@@ -73,33 +70,47 @@ class Columns:
     def relaxed(self, limits: Limits) -> Relaxation:
         return relax(self.tree(), self.capacity, limits)
 
-    def mixes(self) -> list[Weighted]:
-        """The best mix within the bounds, and then those that use the allowance for rounding."""
-        tree, found = self.tree(), []
+    def best(self, weights: Floats) -> float:
+        """The highest weighted payoff of the known policies."""
+        return (
+            float(best_choice(self.tree(), weights)[2] @ weights) if self.is_complete else -np.inf
+        )
+
+    def mixture(self) -> Solution:
+        """The best within the bounds. Its alternatives use the allowance for rounding."""
+        tree, found = self.tree(), list[list[Draws]]()
         for aim in _AIMS:
             relaxation = relax(tree, self._bounds * aim, Limits())
-            if relaxation.weights[0] > 0:
+            if relaxation.weights[0] > 0 or (aim == _AIMS[-1] and not found):
                 used = np.flatnonzero(relaxation.mix > 1e-290)
                 choices = [best_choice(tree, relaxation.tried[j])[0] for j in used]
                 slots = np.array(choices) - tree.option_start[:-1]
-                found.append(
-                    self._weighted(relaxation.mix[used] / relaxation.mix[used].sum(), slots)
-                )
-        return found
+                found.append(self._draws(relaxation.mix[used] / relaxation.mix[used].sum(), slots))
+        figures = [own for plans in self.plans for own in plans]
+        return Solution(found[0], figures=figures, alternatives=found[1:])
 
-    def picked(self, counts: Floats) -> Weighted:
-        """One plan for each member, from a plan of `tree(by_member=True)` as it was then."""
+    def picked(self, counts: Floats) -> Solution:
+        """One policy for each member, from a choice on `tree(by_member=True)` as it was then."""
         plans = [figures for own in self.plans for figures in own]
         taken = np.repeat(np.arange(len(plans)), counts[1:].astype(np.int64))
         members = [i for group in self.groups for i in group]
-        return [[(1.0, plans[at])] for at in taken[np.argsort(members)].tolist()]
+        figures = [plans[at] for at in taken[np.argsort(members)].tolist()]
+        return Solution([[(1.0, own.graph)] for own in figures], figures=figures)
 
-    def _weighted(self, weights: Floats, slots: Ints) -> Weighted:
-        found: list[Any] = [None] * int(self.sizes.sum())
+    def _draws(self, weights: Floats, slots: Ints) -> list[Draws]:
+        found: list[Draws] = [()] * int(self.sizes.sum())
         for g, group in enumerate(self.groups):
             own = np.bincount(slots[:, 1 + g], weights)
             order = np.argsort(-own, kind="stable")[: np.count_nonzero(own)]
-            pairs = [(min(float(own[j]), 1.0), self.plans[g][j]) for j in order]
+            pairs = [(min(float(own[j]), 1.0), self.plans[g][j].graph) for j in order]
             for i in group:
                 found[i] = pairs
         return found
+
+
+def mixture_of(instance: Instance, graphs: Sequence[PolicyGraph]) -> Solution:
+    """The best mixture of some policies for one problem."""
+    columns = Columns(instance)
+    for graph in graphs:
+        columns.add_graph(0, graph)
+    return columns.mixture() if columns.is_complete else Solution.of(graphs[0])

@@ -34,6 +34,11 @@ def units_of(capacity: Floats) -> Floats:
     return np.where(capacity > 1e-150, capacity, 1.0)
 
 
+def min_usage_weights(capacity: Floats) -> Floats:
+    """The weights under which only the usages count, if there are any."""
+    return np.append(float(len(capacity) == 0), -1 / units_of(capacity))
+
+
 @helper
 def allowance(weights: Floats, capacity: Floats) -> float:
     """λ·C, with room for rounding."""

@@ -7,6 +7,7 @@ import numpy as np
 from cpomdp_ilp._util.arrays import Bools, Floats, Ints
 from cpomdp_ilp._util.jit import kernel
 from cpomdp_ilp._util.limits import Limits
+from cpomdp_ilp.core.context import Context
 from cpomdp_ilp.relaxation.lagrangian import Relaxation, allowance, relax
 from cpomdp_ilp.relaxation.rounding import offer_roundings
 from cpomdp_ilp.tree.pruned_tree import PrunedTree
@@ -67,6 +68,16 @@ def presolve(pruned: PrunedTree, keep_optimum: bool = False) -> PrunedTree | Non
         if pruned.tree.num_options > 0.8 * before or incumbent.is_settled:
             break
     return pruned
+
+
+def presolve_for(
+    context: Context, pruned: PrunedTree, keep_optimum: bool = False
+) -> PrunedTree | None:
+    """`presolve`, as a stage of a solve."""
+    with context.stage("presolve"):
+        reduced = presolve(pruned, keep_optimum)
+    context.stats.num_variables_left = reduced.num_variables if reduced else 0
+    return reduced
 
 
 def survivors(

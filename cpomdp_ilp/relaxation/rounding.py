@@ -13,9 +13,9 @@ import numpy as np
 from cpomdp_ilp._util.arrays import Floats, Floats2, Ints
 from cpomdp_ilp._util.jit import helper, kernel
 from cpomdp_ilp.relaxation.lagrangian import Relaxation
+from cpomdp_ilp.tree.pruned_tree import Task
 from cpomdp_ilp.tree.restrict import Mapping
 from cpomdp_ilp.tree.sweeps import follow, option_total, sum_below, total_payoff
-from cpomdp_ilp.tree.task import Task
 from cpomdp_ilp.tree.tree import Tree
 
 _ROUNDS = 8

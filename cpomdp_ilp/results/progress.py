@@ -3,9 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from cpomdp_ilp.results.result import Progress
-
-Listener = Callable[[Progress], None]
+from cpomdp_ilp.core.status import Listener, Progress
 
 
 @contextmanager

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
-from enum import StrEnum
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from cpomdp_ilp._util.identity import stable_text
-from cpomdp_ilp._util.text import block, finite, tagged
+from cpomdp_ilp._util.text import block, finite, printable, tagged
+from cpomdp_ilp.core.status import Limit, Progress, Stats, Status
 from cpomdp_ilp.errors import CpomdpError, NoPlanError
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.revisions import Kept
@@ -17,67 +17,9 @@ from cpomdp_ilp.policy.evaluate import Evaluation
 from cpomdp_ilp.policy.mixture import Mixture, Plan, as_mixture
 from cpomdp_ilp.policy.policy import Policy
 from cpomdp_ilp.policy.worst_history import WorstHistory
-from cpomdp_ilp.results.summary import summary
+from cpomdp_ilp.results import summary
 
 T = TypeVar("T")
-
-
-class Status(StrEnum):
-    OPTIMAL = "optimal"  # the bound proves the requested gap
-    FEASIBLE = "feasible"  # any other plan
-    INFEASIBLE = "infeasible"  # it is proved that no plan fits
-    NO_SOLUTION = "no_solution"  # neither a plan nor that proof
-
-
-class Limit(StrEnum):
-    """What cut a solve short."""
-
-    TIME = "time"
-    MEMORY = "memory"
-    INTERRUPT = "interrupt"
-    SOLVER = "solver"  # it crashed, or stopped at a limit set through its native options
-    STALLED = "stalled"  # the gap had stopped closing, and more time would not help
-
-
-class Progress(NamedTuple):
-    """A moment of a solve, in the model's own sense. An unknown number is None.
-
-    `stage` is what is under way: one of a result's stages, or "build", "warm start", "repair",
-    "audit", "diagnosis" or "check". It is "" between stages.
-    """
-
-    seconds: float
-    stage: str
-    value: float | None
-    bound: float | None
-
-
-@dataclass
-class Stats:
-    """Sizes, and the seconds that each stage took.
-
-    Attributes:
-        num_variables: Of the whole ILP.
-        is_estimate: Whether that number is one, because the ILP was never built.
-        num_variables_left: Of what was searched, or handed to the solver.
-        num_subproblems: How many the exact search examined.
-    """
-
-    num_variables: int = 0
-    is_estimate: bool = False
-    num_variables_left: int = 0
-    num_subproblems: int = 0
-    build_time: float = 0.0
-    presolve_time: float = 0.0
-    warm_start_time: float = 0.0
-    solve_time: float = 0.0
-    check_time: float = 0.0
-    total_time: float = 0.0
-
-    @property
-    def removed(self) -> float:
-        """The share of the ILP that presolve, merging or lazy expansion did away with."""
-        return max(0.0, 1 - self.num_variables_left / max(self.num_variables, 1))
 
 
 @dataclass(frozen=True)
@@ -246,9 +188,36 @@ class Result:
         )
         return block("<table>", *rows, "</table>")
 
-    def _summary(self) -> list[tuple[str, str]]:
-        evaluation = self._plan[1] if self._plan else None
-        return summary(self, evaluation, self._advice(), not callable(self._mixed_bound))
+    def _summary(self) -> summary.Rows:
+        problem, stats = self.problem, self.stats
+        stopped = f" (stopped by: {self.limit})" if self.limit else ""
+        rows = [("status", f"{self.status}{stopped}")]
+        if self._plan:
+            sense = "minimised" if members_of(problem)[0].model.minimize else "maximised"
+            rows.append(("value", f"{self.value:.8g} ({sense})"))
+            rows.append(("bound", f"{self.bound:.8g} (gap {self.gap:.2g})"))
+            rows += summary.usage_rows(problem, self._plan[1])
+            if self.randomised:
+                rows.append(("mixture", summary.mixtures_in_words(problem, self.mixtures)))
+            elif problem.bounds and not callable(self._mixed_bound):
+                gain = self.randomising_gain
+                rows.append(("mixture", f"randomising could gain at most {gain:.3g}"))
+        elif self.infeasibility:
+            rows += summary.least_usage_rows(problem, self.infeasibility.least_usage)
+            rows.append(("advice", self._advice()))
+        else:
+            rows.append(("bound", f"{self.bound:.8g}"))
+        if isinstance(problem, Team):
+            rows.append(("team", f"{len(problem):,} members, whose values and usages are summed"))
+        reach = "full horizon" if problem.full_horizon else "the plan may stop"
+        rows.append(("horizon", f"{problem.horizon} ({reach})"))
+        sources = ("plan", self.plan_stage), ("bound", self.proof_stage)
+        stages = "".join(f", {what} by {by}" for what, by in sources if by)
+        rows.append(("solved", f"{self.backend} in {stats.total_time:.3g} s{stages}"))
+        if stats.num_variables:
+            rows.append(("variables", summary.variables_in_words(stats)))
+        rows += [("note", note) for note in self.notes]
+        return [(printable(label), printable(text)) for label, text in rows]
 
     def __repr__(self) -> str:
         value = f", value={self.value:.8g}, usage={self.usage}" if self.has_plan else ""

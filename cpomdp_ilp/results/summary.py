@@ -1,83 +1,55 @@
-"""A result in words."""
+"""The parts of a result's summary. None starts a solve, and no clock decides what it says."""
 
 import math
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
 
-from cpomdp_ilp._util.text import printable
-from cpomdp_ilp.model.constraints import EVERY_HISTORY, Constraint, RunBudget
+from cpomdp_ilp.core.status import Stats
+from cpomdp_ilp.model.constraints.monitor import Monitor
+from cpomdp_ilp.model.internals import monitors_of
+from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.team import Team, members_of
 from cpomdp_ilp.policy.evaluate import Evaluation, worst_likely_history
-
-if TYPE_CHECKING:
-    from cpomdp_ilp.results.result import Result
+from cpomdp_ilp.policy.mixture import Mixture
 
 Rows = list[tuple[str, str]]
 
 
-def summary(
-    result: "Result", evaluation: Evaluation | None, advice: str, is_gain_known: bool
-) -> Rows:
-    """It starts no solve, and no clock decides what it says."""
-    problem, stats = result.problem, result.stats
-    stopped = f" (stopped by: {result.limit})" if result.limit else ""
-    rows = [("status", f"{result.status}{stopped}")]
-    if result.has_plan:
-        sense = "minimised" if members_of(problem)[0].model.minimize else "maximised"
-        rows.append(("value", f"{result.value:.8g} ({sense})"))
-    if not result.infeasibility:
-        gap = f" (gap {result.gap:.2g})" if result.has_plan else ""
-        rows.append(("bound", f"{result.bound:.8g}{gap}"))
-    rows += _usages(result, evaluation)
-    if result.infeasibility:
-        rows.append(("advice", advice))
-    if result.has_plan and (result.randomised or (problem.bounds and is_gain_known)):
-        rows.append(("mixture", _mixing(result)))
-    if isinstance(problem, Team):
-        rows.append(("team", f"{len(problem):,} members, whose values and usages are summed"))
-    reach = "full horizon" if problem.full_horizon else "the plan may stop"
-    rows.append(("horizon", f"{problem.horizon} ({reach})"))
-    sources = ("plan", result.plan_stage), ("bound", result.proof_stage)
-    stages = [f"{what} by {by}" for what, by in sources if by]
-    rows.append(("solved", ", ".join([f"{result.backend} in {stats.total_time:.3g} s", *stages])))
-    if count := stats.num_variables:
-        whole = f"about {count:.2g}" if stats.is_estimate else f"{count:,}"
-        whole = "over 1e+280" if count > 1e280 else whole
-        rows.append(("variables", f"{stats.num_variables_left:,} kept of {whole}"))
-    rows += [("note", note) for note in result.notes]
-    return [(printable(label), printable(text)) for label, text in rows]
-
-
-def qualifier(constraint: Constraint) -> str:
+def qualifier(monitor: Monitor) -> str:
     """What to say after a constraint's bound, if it is more than an overall one."""
-    if isinstance(constraint, RunBudget):
-        return f", for the chance of spending over {constraint.budget:.8g}"
-    return ", for every history" if constraint.scope == EVERY_HISTORY else ""
+    return ", for every history" if monitor.every_history else monitor.qualifier
 
 
-def _usages(result: "Result", evaluation: Evaluation | None) -> Rows:
-    problem, rows = result.problem, []
-    first = members_of(problem)[0]
-    for k, (name, bound) in enumerate(zip(problem.constraint_names, problem.bounds, strict=True)):
-        scope = qualifier(first.constraints[k])
-        if evaluation:
-            rows.append((name, f"{result.usage[k]:.8g} of {bound:.8g}{scope}"))
-            if result.usage[k] > 0:
-                rows.append(("  worst", str(result.worst[k])))
-                rows += [
-                    ("  likely", str(own)) for own in [worst_likely_history(evaluation, k)] if own
-                ]
-        elif result.infeasibility:
-            least = result.infeasibility.least_usage[k]
-            needs = "least usage unknown" if math.isnan(least) else f"at least {least:.8g}"
-            rows.append((name, f"{needs}, against a bound of {bound:.8g}{scope}"))
+def usage_rows(problem: Problem | Team, evaluation: Evaluation) -> Rows:
+    rows = []
+    for k, (name, bound) in enumerate(_bounds(problem)):
+        rows.append((name, f"{evaluation.usage[k]:.8g} of {bound}"))
+        if evaluation.usage[k] > 0:
+            rows.append(("  worst", str(evaluation.worst[k])))
+            if likely := worst_likely_history(evaluation, k):
+                rows.append(("  likely", str(likely)))
     return rows
 
 
-def _mixing(result: "Result") -> str:
-    if not result.randomised:
-        return f"randomising could gain at most {result.randomising_gain:.3g}"
-    if isinstance(result.problem, Team):
-        drawing = sum(len(mixture) > 1 for mixture in result.mixtures)
-        return f"{drawing:,} of the members draw their plan"
-    weights = ", ".join(f"{weight:.6g}" for weight, _ in result.mixture)
+def least_usage_rows(problem: Problem | Team, least_usage: Sequence[float]) -> Rows:
+    needs = ("least usage unknown" if math.isnan(x) else f"at least {x:.8g}" for x in least_usage)
+    pairs = zip(_bounds(problem), needs, strict=True)
+    return [(name, f"{need}, against a bound of {bound}") for (name, bound), need in pairs]
+
+
+def mixtures_in_words(problem: Problem | Team, mixtures: Sequence[Mixture]) -> str:
+    if isinstance(problem, Team):
+        return f"{sum(len(mixture) > 1 for mixture in mixtures):,} of the members draw their plan"
+    weights = ", ".join(f"{weight:.6g}" for weight, _ in mixtures[0])
     return f"one plan is drawn, with the probabilities {weights}"
+
+
+def variables_in_words(stats: Stats) -> str:
+    count = stats.num_variables
+    whole = f"about {count:.2g}" if stats.is_estimate else f"{count:,}"
+    return f"{stats.num_variables_left:,} kept of {'over 1e+280' if count > 1e280 else whole}"
+
+
+def _bounds(problem: Problem | Team) -> Rows:
+    monitors = monitors_of(members_of(problem)[0])
+    texts = (f"{b:.8g}{qualifier(own)}" for b, own in zip(problem.bounds, monitors, strict=True))
+    return list(zip(problem.constraint_names, texts, strict=True))

@@ -15,7 +15,7 @@ from cpomdp_ilp.compile.belief_update import (
     successor_cost,
     successors,
 )
-from cpomdp_ilp.compile.layers import Dynamics, Rows
+from cpomdp_ilp.compile.dynamics import Dynamics, Rows
 from cpomdp_ilp.policy.graph import START, STOP
 from cpomdp_ilp.tree.tree import Histories, Tree
 

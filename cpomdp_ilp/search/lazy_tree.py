@@ -6,14 +6,13 @@ either confirms the bound or finds a plan to add.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from cpomdp_ilp._util.arrays import Floats, Ints, distinct, find
-from cpomdp_ilp._util.limits import Limits
+from cpomdp_ilp.compile.instance import Instance
 from cpomdp_ilp.core.branch_and_bound import Outcome
-from cpomdp_ilp.core.incumbent import Incumbent
+from cpomdp_ilp.core.context import Context
 from cpomdp_ilp.relaxation.lagrangian import Relaxation, allowance, proved_bound, relax
 from cpomdp_ilp.relaxation.rounding import offer_roundings
 from cpomdp_ilp.search import parameters
@@ -21,8 +20,8 @@ from cpomdp_ilp.search.branching import branching_option
 from cpomdp_ilp.search.column_store import Store
 from cpomdp_ilp.search.pricing import best_plan
 from cpomdp_ilp.search.proof_cache import Proof, ProofCache
+from cpomdp_ilp.tree.pruned_tree import Task
 from cpomdp_ilp.tree.restrict import Mapping, restrict
-from cpomdp_ilp.tree.task import Task
 from cpomdp_ilp.tree.tree import Histories
 
 
@@ -31,20 +30,10 @@ class Pricing:
     """What all subproblems of one lazy search share."""
 
     store: Store
-    capacity: Floats
-    incumbent: Incumbent[Any]
-    limits: Limits
-    caches: dict[bytes, ProofCache] | None = None  # by banned slots, if other searches will follow
-    guess: Floats | None = None  # weights to start from
-    is_long_shot: bool = False  # whether the tree is far too large for a proof
-
-    def root(self) -> "LazyTree":
-        free = np.append(1.0, np.zeros(len(self.capacity)))
-        return LazyTree(self, np.zeros(0, np.int64), free if self.guess is None else self.guess)
-
-    def task(self, histories: Histories) -> Task:
-        width = self.store.dynamics.num_observations
-        return Task.on(histories, width, self.capacity, self.incumbent, self.limits)
+    instance: Instance
+    context: Context
+    caches: dict[bytes, ProofCache] | None  # by banned slots, if other searches will follow
+    is_long_shot: bool  # whether the tree is far too large for a proof
 
 
 @dataclass(frozen=True)
@@ -58,9 +47,9 @@ class LazyTree:
     pricing: Pricing
     banned: Ints
     guess: Floats
+    patience: float  # the work after which pricing stops being careful
     bound: float = np.inf
     care: float = 1.0  # pricing gives up this many times less than usual
-    patience: float = parameters.FIRST_PATIENCE  # the work after which pricing stops being careful
 
     @property
     def num_bytes(self) -> int:
@@ -70,10 +59,10 @@ class LazyTree:
         """Take what searches under other capacities have learnt, and work out the rest."""
         if self.pricing.caches is None:
             return self.work_out(ProofCache())
-        capacity = self.pricing.capacity
+        capacity = self.pricing.instance.capacity
         cache = self.pricing.caches.setdefault(self.banned.tobytes(), ProofCache())
         informed = replace(self, bound=min(self.bound, cache.bound(capacity)))
-        if informed.bound <= self.pricing.incumbent.cutoff:
+        if informed.bound <= self.pricing.context.incumbent.cutoff:
             return Outcome(informed.bound)
         if informed.is_ripe(cache.mixed_value(capacity)):
             return informed.children(cache.bans)
@@ -81,12 +70,12 @@ class LazyTree:
 
     def is_ripe(self, known: float) -> bool:
         """Branching pays once the plans in hand show that pricing cannot close the gap."""
-        cutoff = self.pricing.incumbent.cutoff
+        cutoff = self.pricing.context.incumbent.cutoff
         return known > cutoff and self.bound - known <= (known - cutoff) / 2
 
     def work_out(self, cache: ProofCache) -> Outcome:
-        store, capacity = self.pricing.store, self.pricing.capacity
-        incumbent, limits = self.pricing.incumbent, self.pricing.limits
+        store, capacity = self.pricing.store, self.pricing.instance.capacity
+        incumbent, limits = self.pricing.context.incumbent, self.pricing.context.limits
         histories, slot = store.snapshot()
         limits.keep_back(len(slot) * parameters.SECONDS_TO_VERIFY)
         alive, at = np.ones(len(slot), bool), find(slot, self.banned)
@@ -98,7 +87,8 @@ class LazyTree:
             weights = relaxation.weights
             if weights[0] > 0:
                 known = relaxation.bound
-                offer_roundings(self.pricing.task(histories), relaxation, restricted[1], "tree")
+                task = Task.on(histories, self.pricing.instance, self.pricing.context)
+                offer_roundings(task, relaxation, restricted[1], "tree")
         if self.bound <= incumbent.cutoff:
             return Outcome(self.bound)
         if restricted is not None and cache.proofs and self.is_ripe(known):
@@ -138,8 +128,8 @@ class LazyTree:
 
         These steer the effort only: whatever pricing gives up stays in the bound that it returns.
         """
-        incumbent = self.pricing.incumbent
-        slack = allowance(weights, self.pricing.capacity)
+        incumbent = self.pricing.context.incumbent
+        slack = allowance(weights, self.pricing.instance.capacity)
         if weights[0] == 0:
             return -slack * (1 + 1e-14) - 1e-300, 1e-3 * slack / self.care, 1e-14 * slack
         accuracy = 1e-3 * incumbent.largest_reward
@@ -165,7 +155,7 @@ class LazyTree:
             closed = np.bincount(self.banned // num_slots, minlength=histories.tree.num_nodes)
             free = (mapping.owner >= 0) & (closed[histories.node_of] < num_slots - 1)
             if not free[1:].any():
-                return Outcome(min(relaxation.bound, self.pricing.incumbent.cutoff))
+                return Outcome(min(relaxation.bound, self.pricing.context.incumbent.cutoff))
             option = 1 + int(free[1:].argmax())
         else:
             option = int(mapping.origin[chosen])

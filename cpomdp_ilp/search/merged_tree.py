@@ -14,6 +14,7 @@ from cpomdp_ilp.core.branch_and_bound import Outcome
 from cpomdp_ilp.relaxation.lagrangian import Relaxation, relax
 from cpomdp_ilp.relaxation.presolve import survivors
 from cpomdp_ilp.relaxation.rounding import round_greedily
+from cpomdp_ilp.tree.pruned_tree import Task
 from cpomdp_ilp.tree.restrict import Mapping, restrict
 from cpomdp_ilp.tree.sweeps import (
     best_choice,
@@ -24,7 +25,6 @@ from cpomdp_ilp.tree.sweeps import (
     usage_weights,
     with_row,
 )
-from cpomdp_ilp.tree.task import Task
 from cpomdp_ilp.tree.tree import Tree
 
 #: For an option and a sign, the most that sign × the option's count may be.

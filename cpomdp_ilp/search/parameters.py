@@ -1,17 +1,13 @@
 """The search's tuning numbers. Work is counted in options swept, about 1e7 a second."""
 
-OVERHEAD = 3000  # What Python itself spends on a subproblem.
 PRICING_WORK = 0.05  # Pricing a belief entry takes this share of the time of sweeping an option,
 LIST_WORK = 0.06  # and merging an entry of a Pareto list takes this share.
 LONG_SHOT_WORK = 5  # Deep, sparse beliefs take this many times as long for each entry.
 
-# In belief entries. Past its patience, pricing is truncated, so that the search stays anytime.
-FIRST_PATIENCE, LEAST_PATIENCE = 1e7, 1e6
+LEAST_PATIENCE = 1e6  # in belief entries
 SECONDS_TO_VERIFY = 4e-7  # For each stored option: what checking the plan will take.
 
 # Constraints for every history.
-LIST_LENGTHS = (32, 1024, 4096)  # The first lists give a plan at once. Merging takes their square.
-BRANCHING_PER_POINT = 2e3  # Longer lists are made after this much work for each point of these.
 SUBTREE_LIST_WORK = 0.05  # for each pair of points
 SHARE_FOR_TIES = 0.4  # of the gap, which lets lists drop plans that are nearly equal
 NEW_ROWS = 2  # for each plan that breaks some. Every row slows the search, and many never bind.

@@ -15,9 +15,9 @@ from cpomdp_ilp.core.branch_and_bound import Outcome
 from cpomdp_ilp.knapsack.depth_first_order import Walk, advance, descend, start_walk
 from cpomdp_ilp.relaxation.lagrangian import Relaxation, proved_bound
 from cpomdp_ilp.search import parameters
+from cpomdp_ilp.tree.pruned_tree import Task
 from cpomdp_ilp.tree.restrict import Mapping
 from cpomdp_ilp.tree.sweeps import regrets, total_payoff
-from cpomdp_ilp.tree.task import Task
 from cpomdp_ilp.tree.tree import Tree
 
 _WORK_PER_CALL = 2_000_000

@@ -14,7 +14,7 @@ from cpomdp_ilp._util.jit import helper, kernel
 from cpomdp_ilp._util.limits import Limits
 from cpomdp_ilp.compile.belief_update import expected_payoff, fan_out, successors
 from cpomdp_ilp.compile.bounds import informed_bounds, weighted_payoff
-from cpomdp_ilp.compile.layers import Dynamics
+from cpomdp_ilp.compile.dynamics import Dynamics
 from cpomdp_ilp.search.column_store import Stack, Store, Stored, stack_for
 
 _WORK_PER_CALL = 3_000_000
@@ -91,7 +91,9 @@ def best_plan(
     mask = np.zeros((store.arrays.used[0], num_slots), bool)
     mask.ravel()[banned] = True
     room = capacity - dynamics.start_payoff[1:]
-    heaviest = np.array([dynamics.payoff[..., 1 + k].max() for k in range(len(room))])
+    heaviest = np.array(
+        [dynamics.payoff[..., 1 + k].max() for k in range(len(room))]
+    )  # undiscounted
     free_mass = float(np.min(room[heaviest > 0] / heaviest[heaviest > 0], initial=np.inf))
     alpha = informed_bounds(dynamics, gain, limits)
     goal = _Goal(gain, alpha, mask, room, free_mass, tolerance / horizon, max_work <= 0)

@@ -12,8 +12,10 @@ from functools import partial
 import numpy as np
 
 from cpomdp_ilp._util.arrays import Bools, Floats, Floats2, Ints, gather, offsets, owners
-from cpomdp_ilp.core.branch_and_bound import BranchAndBound
+from cpomdp_ilp.core.branch_and_bound import OVERHEAD, BranchAndBound
 from cpomdp_ilp.core.incumbent import Incumbent
+from cpomdp_ilp.core.method import Method
+from cpomdp_ilp.core.tuning import Tuning
 from cpomdp_ilp.errors import TooLargeError
 from cpomdp_ilp.relaxation.lagrangian import units_of
 from cpomdp_ilp.relaxation.presolve import presolve
@@ -21,8 +23,7 @@ from cpomdp_ilp.search import parameters
 from cpomdp_ilp.search.subtree_lists import Lists, Rules, lists_of
 from cpomdp_ilp.search.whole_tree import WholeTree
 from cpomdp_ilp.tree.history_rows import HistoryRows, options_above, overruns
-from cpomdp_ilp.tree.pruned_tree import PrunedTree
-from cpomdp_ilp.tree.task import Task
+from cpomdp_ilp.tree.pruned_tree import PrunedTree, Task
 from cpomdp_ilp.tree.tree import Tree
 
 
@@ -79,16 +80,15 @@ class _Top:
         return tree._replace(payoff=np.ascontiguousarray(np.hstack([tree.payoff, more])))
 
 
-class RowGeneration:
-    stage, num_variables = "tree", None
+class RowGeneration(Method):
+    stage, is_exact = "tree", True
 
-    def __init__(self, pruned: PrunedTree, rows: HistoryRows) -> None:
+    def __init__(self, pruned: PrunedTree, rows: HistoryRows, tuning: Tuning) -> None:
         self._pruned, self._rows, self._task = pruned, rows, pruned.task
-        self.work, self.bound, self.num_subproblems, self.is_exhausted = 0.0, math.inf, 0, False
         # An overall penalty is the mean of the sums along histories, so it needs no budget.
         self._columns = np.setdiff1d(np.arange(1, rows.tree.payoff.shape[1]), rows.penalties)
         self._capacity = pruned.task.capacity[self._columns - 1]
-        self._lengths = iter(parameters.LIST_LENGTHS)
+        self._tuning, self._lengths = tuning, iter(tuning.list_lengths)
         self._due = 0.0  # the work at which the next lists are made
         self._top: tuple[_Top, Lists] | None = None
         self._search: BranchAndBound | None = None
@@ -133,7 +133,7 @@ class RowGeneration:
         self.is_exhausted = not lists.is_open[0]
         if not (self.is_exhausted or task.incumbent.is_settled):
             self._top, self._search, self._added = (_Top.of(tree, rules, lists), lists), None, []
-            self._due = self.work + parameters.BRANCHING_PER_POINT * longest
+            self._due = self.work + self._tuning.branching_per_point * longest
 
     def _rules(self, longest: int) -> Rules:
         rows, incumbent = self._rows, self._task.incumbent
@@ -144,7 +144,7 @@ class RowGeneration:
         merges = _depth(rows.tree) * (int(np.diff(rows.tree.child_start).max()) + 1)
         slack = parameters.SHARE_FOR_TIES * incumbent.tolerance * (incumbent.value > -math.inf)
         alive: Bools = self._pruned.kept & rows.allowed
-        thinned = max(longest // 8, parameters.LIST_LENGTHS[0] // 2)
+        thinned = max(longest // 8, self._tuning.list_lengths[0] // 2)
         tie = rows.reach * (slack / merges)
         return Rules(alive, self._columns, units_of(self._capacity), cap, tie, longest, thinned)
 
@@ -155,11 +155,11 @@ class RowGeneration:
             self._added, self._broken = list(dict.fromkeys(self._added + self._broken)), []
             self._search = self._fresh_search(top, lists)
         search, before = self._search, (self._search.work, self._search.num_subproblems)
-        search.run(self.stage, 1.0)
-        self.work += max(search.work - before[0], parameters.OVERHEAD)
+        search.advance(1.0)
+        self.work += max(search.work - before[0], OVERHEAD)
         self.num_subproblems += search.num_subproblems - before[1]
         self._prove(search.bound + top.loss)
-        self.is_exhausted = search.is_exhausted or search.is_settled
+        self.is_exhausted = search.is_exhausted or search.incumbent.is_settled
 
     def _fresh_search(self, top: _Top, lists: Lists) -> BranchAndBound:
         task, whole, outer = self._task, self._rows.tree, self._task.incumbent

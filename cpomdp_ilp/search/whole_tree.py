@@ -11,9 +11,9 @@ from cpomdp_ilp.relaxation.lagrangian import relax
 from cpomdp_ilp.relaxation.presolve import survivors
 from cpomdp_ilp.relaxation.rounding import offer_roundings
 from cpomdp_ilp.search.branching import branching_option, rivals
+from cpomdp_ilp.tree.pruned_tree import Task
 from cpomdp_ilp.tree.restrict import Mapping, restrict
 from cpomdp_ilp.tree.sweeps import usage_weights
-from cpomdp_ilp.tree.task import Task
 from cpomdp_ilp.tree.tree import Tree
 
 

@@ -1,1 +1,1 @@
-"""Which method runs when, and the checked result. Start at `routes`."""
+"""What runs when: the strategy, its reductions, the scheduler, and the final check."""

@@ -1,31 +1,29 @@
 """Solving one problem at many bounds of one constraint."""
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from cpomdp_ilp._util.limits import Limits, OutOfTime
+from cpomdp_ilp._util.limits import OutOfTime
 from cpomdp_ilp._util.text import finite
+from cpomdp_ilp.compile.instance import Instance
+from cpomdp_ilp.core.context import Context
 from cpomdp_ilp.core.settings import Settings
+from cpomdp_ilp.core.solution import Solution
+from cpomdp_ilp.core.status import Status
 from cpomdp_ilp.errors import CpomdpError, TooLargeError
-from cpomdp_ilp.model.internals import has_every_history, monitors_of, snapshot_of
+from cpomdp_ilp.model.internals import monitors_of, snapshot_of
 from cpomdp_ilp.model.problem import Problem
-from cpomdp_ilp.model.resolved import Penalty
-from cpomdp_ilp.model.team import Team, members_of
-from cpomdp_ilp.policy.policy import graph_of
-from cpomdp_ilp.results.result import Result, Status, plans_of, uninterrupted
-from cpomdp_ilp.solving.cache import Cache
-from cpomdp_ilp.solving.randomised import randomised_value
-from cpomdp_ilp.solving.rounded_costs import has_rounded_costs
-from cpomdp_ilp.solving.routes import follow_route
-from cpomdp_ilp.solving.run import Run
-from cpomdp_ilp.solving.subsolves import with_tie_breaks
-from cpomdp_ilp.solving.supervise import execute
+from cpomdp_ilp.model.team import Team
+from cpomdp_ilp.results.result import Result, plans_of, uninterrupted
+from cpomdp_ilp.search.proof_cache import ProofCache
+from cpomdp_ilp.search.tree_search import LazyCache
+from cpomdp_ilp.solving.execute import execute
+from cpomdp_ilp.solving.mixtures import mixture_value
+from cpomdp_ilp.solving.strategy import schedule
 
 # The share of the value that the whole range of usage is charged, to break ties. It only
 # chooses where a frontier ends.
@@ -37,62 +35,56 @@ class BoundSweep:
     """Each solve starts from the expansion, the plans and the bounds of those before it."""
 
     def __init__(self, problem: Problem | Team, constraint: int, settings: Settings) -> None:
-        self.settings = settings
-        self._problem = problem if isinstance(problem, Team) else snapshot_of(problem)
-        self._k, self._members = constraint, members_of(self._problem)
-        self._is_plain = not (
-            isinstance(problem, Team)
-            or has_every_history(problem)
-            or has_rounded_costs(problem)
-            or settings.randomised
+        self.settings, self._k = settings, constraint
+        self._instance = instance = Instance(
+            problem if isinstance(problem, Team) else snapshot_of(problem)
         )
-        self._cache = Cache(proofs={})
+        is_reduced = instance.team or instance.per_history.any() or instance.has_rounded_costs
+        self._is_plain = not (is_reduced or settings.randomised)
+        if ProofCache.__name__ not in settings.tuning.disabled:
+            instance.cache(LazyCache).proofs = {}
         self._results: list[Result] = []
 
     def at(self, budget: float) -> Problem | Team:
-        bounds = self._problem.bounds
-        return self._problem.with_bounds([*bounds[: self._k], budget, *bounds[self._k + 1 :]])
+        return self._at(budget).subject
 
     def solve(self, budget: float) -> Result:
-        result = uninterrupted(execute(self.at(budget), self.settings, self._route, self._cache))
+        result = uninterrupted(execute(self._at(budget), self.settings, self._strategy))
         self._results.append(result)
         return result
 
     def randomised(self, result: Result) -> float | None:
-        """The best randomised policy's value; None if none fits, or a limit comes first.
+        """The best mixture's value; None if none fits, or a limit comes first.
 
         It gets the time that the solve has left, or a moment if that is none.
         """
-        seconds = self.settings.seconds
-        left = max(seconds - result.stats.total_time, min(seconds, _MOMENT) + seconds / 50)
         if result.randomised:
             return result.value if result.status == Status.OPTIMAL else None
-        if not self._is_plain:
-            return self._best_mixture(result, left)
-        limits = Limits(left, self.settings.memory_limit)
-        run = Run(result.problem, self.settings, limits, cache=self._cache)
-        try:
-            return finite(run.sign * randomised_value(run))
-        except (OutOfTime, TooLargeError, MemoryError):
-            return None
-
-    def _best_mixture(self, result: Result, seconds: float) -> float | None:
-        settings = replace(
-            self.settings, time_limit=seconds, backend="auto", options=None, presolve=True
+        seconds, is_direct = (
+            self.settings.seconds,
+            self._is_plain and not self.settings.builds_trees,
         )
-        with suppress(TooLargeError):
-            mixed = uninterrupted(
-                execute(result.problem, replace(settings, randomised=True), follow_route)
-            )
+        settings = replace(
+            self.settings,
+            backend=self.settings.backend if is_direct else "auto",
+            time_limit=max(seconds - result.stats.total_time, min(seconds, _MOMENT) + seconds / 50),
+            options=None,
+            presolve=True,
+            randomised=True,
+        )
+        with suppress(OutOfTime, TooLargeError, MemoryError):
+            if self._is_plain:
+                instance = self._at(result.problem.bounds[self._k])
+                value = mixture_value(instance, Context(instance, settings, settings.limits()))
+                return finite(instance.sign * value)
+            mixed = uninterrupted(execute(Instance(result.problem), settings))
             return mixed.bound if mixed.status == Status.OPTIMAL else None
         return None
 
     def useful_range(self) -> tuple[float, float]:
         """From the least possible usage to the usage beyond which nothing is gained."""
-        limits = ((monitors_of(own)[self._k], own.horizon) for own in self._members)
-        most = sum(
-            float(c.table.max()) * steps if isinstance(c, Penalty) else 1 for c, steps in limits
-        )
+        members = self._instance.members
+        most = sum(monitors_of(own)[self._k].most_usage(own.horizon, 1.0) for own in members)
         loosest = self.solve(most)
         if not loosest.has_plan:
             cure = "loosen the other constraints" if loosest.infeasibility else "allow more time"
@@ -104,28 +96,31 @@ class BoundSweep:
         least = why.least_usage[self._k] if why else 0.0
         if why and why.sufficient_bounds and math.isnan(least):
             least = why.sufficient_bounds[self._k]
-        return least if math.isfinite(least) else 0.0, min(self._thrifty_usage(loosest), most)
+        return least if math.isfinite(least) else 0.0, min(self._needed_by(loosest), most)
 
-    def _thrifty_usage(self, loosest: Result) -> float:
-        """The usage of a plan as good as `loosest`, which may waste the budget where it is tied."""
-        used, dynamics = loosest.usage[self._k], self._cache.dynamics
-        if used == 0 or dynamics is None or not self._is_plain:
+    def _at(self, budget: float) -> Instance:
+        bounds = self._instance.subject.bounds
+        return self._instance.with_bounds([*bounds[: self._k], budget, *bounds[self._k + 1 :]])
+
+    def _needed_by(self, loosest: Result) -> float:
+        """The usage of a policy as good as `loosest`, which may waste budget where it is tied."""
+        used = loosest.usage[self._k]
+        if used == 0 or not self._is_plain:
             return used
-        prices = np.zeros(len(loosest.usage))
-        prices[self._k] = _TIE_BREAK * (abs(loosest.value) or 1.0) / used
-        tilted = with_tie_breaks(dynamics, prices, self._cache)
-        thrifty = uninterrupted(execute(loosest.problem, self.settings, follow_route, tilted))
-        return min(used, thrifty.usage[self._k]) if thrifty.has_plan else used
+        weights = np.eye(1, 1 + len(loosest.usage))[0]
+        weights[1 + self._k] = -_TIE_BREAK * (abs(loosest.value) or 1.0) / used
+        instance = self._at(loosest.problem.bounds[self._k]).with_objective(weights)
+        least = uninterrupted(execute(instance, self.settings))
+        return min(used, least.usage[self._k]) if least.has_plan else used
 
-    def _route(self, run: Run) -> None:
+    def _strategy(self, instance: Instance, context: Context) -> None:
+        incumbent, subject = context.incumbent, instance.subject
         for earlier in self._results:
-            if earlier.has_plan and run.subject.fits(earlier.usage):
-                build: Callable[[], Any] = partial(plans_of, earlier)
-                if not (run.team or earlier.randomised):
-                    build = partial(graph_of, earlier.policy)
-                run.incumbent.offer(run.sign * earlier.value, build, earlier.plan_stage)
+            if earlier.has_plan and subject.fits(earlier.usage):
+                build = partial(Solution.of_plans, plans_of(earlier))
+                incumbent.offer(instance.sign * earlier.value, build, earlier.plan_stage)
         for earlier in self._results:
-            if earlier.problem.bounds[self._k] >= run.subject.bounds[self._k]:
-                run.incumbent.prove(run.sign * earlier.bound, earlier.proof_stage)
-        if not run.incumbent.is_settled:
-            follow_route(run)
+            if earlier.problem.bounds[self._k] >= subject.bounds[self._k]:
+                incumbent.prove(instance.sign * earlier.bound, earlier.proof_stage)
+        if not incumbent.is_settled:
+            schedule(instance, context)

@@ -12,15 +12,16 @@ from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.files import PathLike
 from cpomdp_ilp._util.identity import stable_text
 from cpomdp_ilp._util.jit import load_kernels
+from cpomdp_ilp.compile.instance import Instance
 from cpomdp_ilp.core.settings import Settings
+from cpomdp_ilp.core.status import Limit
 from cpomdp_ilp.errors import CpomdpError, CpomdpWarning, TooLargeError, unknown
 from cpomdp_ilp.mip import registry, worker
 from cpomdp_ilp.model.fingerprint import problem_digest, problem_identity
 from cpomdp_ilp.model.internals import snapshot_of
 from cpomdp_ilp.model.problem import Problem
-from cpomdp_ilp.results.result import Limit, brief_of, rounding_of, uninterrupted
-from cpomdp_ilp.solving.routes import follow_route
-from cpomdp_ilp.solving.supervise import execute
+from cpomdp_ilp.results.result import brief_of, rounding_of, uninterrupted
+from cpomdp_ilp.solving.execute import execute
 from cpomdp_ilp.studies.comparison import Comparison, Row
 from cpomdp_ilp.studies.jobs import run_jobs
 from cpomdp_ilp.studies.journal import Journal, Record, has_fields
@@ -102,7 +103,7 @@ class _Job:
             load_kernels(graphs=False)  # Loading belongs in no row's times.
             if self.settings.solver:
                 worker.prepare(self.settings.solver, wait=True)
-            result = uninterrupted(execute(self.problem, self.settings, follow_route))
+            result = uninterrupted(execute(Instance(self.problem), self.settings))
         except CpomdpError as error:
             yield from self.failed(str(error))
             return

@@ -4,7 +4,7 @@ import numpy as np
 
 from cpomdp_ilp._util.arrays import Ints, offsets
 from cpomdp_ilp._util.limits import Limits
-from cpomdp_ilp.compile.layers import Dynamics, Rows
+from cpomdp_ilp.compile.dynamics import Dynamics, Rows
 from cpomdp_ilp.errors import TooLargeError
 from cpomdp_ilp.policy.graph import START
 from cpomdp_ilp.tree.levels import (

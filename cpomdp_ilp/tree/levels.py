@@ -16,7 +16,7 @@ from cpomdp_ilp.compile.belief_update import (
     scratch_for,
     successors,
 )
-from cpomdp_ilp.compile.layers import Dynamics, Rows
+from cpomdp_ilp.compile.dynamics import Dynamics, Rows
 from cpomdp_ilp.policy.graph import STOP
 
 _CHUNK = 1 << 17

@@ -4,7 +4,7 @@ import numpy as np
 
 from cpomdp_ilp._util.arrays import Floats, Ints
 from cpomdp_ilp._util.jit import helper, kernel
-from cpomdp_ilp.compile.layers import Rows
+from cpomdp_ilp.compile.dynamics import Rows
 
 # Relative and entry by entry, so that a rare state stays apart whatever it earns or risks. Over the
 # longest horizon it adds up to 3e-10 at most, which is less than a result's own rounding.

@@ -6,7 +6,7 @@ import numpy as np
 
 from cpomdp_ilp._util.limits import Limits
 from cpomdp_ilp.compile.belief_update import successor_cost
-from cpomdp_ilp.compile.layers import Dynamics
+from cpomdp_ilp.compile.dynamics import Dynamics
 from cpomdp_ilp.tree.levels import children_of, options_at, take
 from cpomdp_ilp.tree.merge import equal_beliefs
 
@@ -71,16 +71,6 @@ def estimate_size(dynamics: Dynamics, limits: Limits, sample: int = _SAMPLE) -> 
     num_bytes = sum(variables) * bytes_per_option(dynamics) + 32 * entries
     logs = np.log(np.maximum(variables, 1e-300)) - np.log(num_actions) * np.arange(1, horizon + 1)
     return Size(tuple(variables), float(np.exp(logs).sum()), num_bytes, exact_steps, repetition)
-
-
-def most_histories(dynamics: Dynamics) -> tuple[float, float]:
-    """Upper bounds, found at once, on a plan's last histories and the last step's variables."""
-    horizon, (S, A) = len(dynamics.reached), dynamics.allowed.shape
-    sightings = np.diff(dynamics.observation_probs.start).reshape(S, A).sum(axis=0).max()
-    spread = np.log(min(dynamics.num_observations, sightings))
-    width = np.log(len(dynamics.root_seen)) + (horizon - 1) * spread
-    logs = np.minimum([width, width + horizon * np.log(A)], np.log(_HUGE))
-    return float(np.exp(logs[0])), float(np.exp(logs[1]))
 
 
 def bytes_per_option(dynamics: Dynamics) -> int:

@@ -5,10 +5,12 @@ import cpomdp_ilp as ci
 from cpomdp_ilp._util.limits import Limits
 from cpomdp_ilp.compile.memory_product import dynamics_of
 from cpomdp_ilp.compile.symmetry import waiting_last
+from cpomdp_ilp.core.tuning import Tuning
 from tests.support.cases import to_problem
 from tests.support.hard import hard_case
-from tests.support.judge import faults, without_twins
+from tests.support.judge import faults
 from tests.support.oracle import Oracle
+from tests.support.routes import solve_tuned
 
 
 def with_idling(seed):
@@ -45,10 +47,11 @@ def is_reduced(problem):
 def test_making_plans_wait_last_loses_no_optimum(backend):
     reduced = [case for case in map(with_idling, range(90)) if is_reduced(to_problem(case))]
     assert len(reduced) > 50
-    with without_twins():
-        for case in reduced:
-            result = ci.solve(to_problem(case), backend, gap=0, time_limit=10)
-            assert faults(Oracle(case), result) == [], case["name"]
+    for case in reduced:
+        result = solve_tuned(
+            to_problem(case), Tuning(symmetric_from=0), backend, gap=0, time_limit=10
+        )
+        assert faults(Oracle(case), result) == [], case["name"]
 
 
 def test_where_time_matters_waiting_may_come_first():

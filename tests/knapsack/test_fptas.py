@@ -3,11 +3,12 @@ import pytest
 
 import cpomdp_ilp as ci
 from cpomdp_ilp._util.limits import Limits
+from cpomdp_ilp.compile.instance import Instance
+from cpomdp_ilp.core.context import Context
 from cpomdp_ilp.core.settings import Settings
 from cpomdp_ilp.knapsack.fptas import approximate
 from cpomdp_ilp.relaxation.presolve import bound_and_round
-from cpomdp_ilp.solving.build import whole_tree
-from cpomdp_ilp.solving.run import Run
+from cpomdp_ilp.tree.build import Trees
 from tests.support.cases import cases, crossing, to_problem
 from tests.support.judge import faults, small_oracle
 
@@ -23,13 +24,15 @@ def test_the_backend_keeps_its_guarantee_on_the_small_cases(epsilon, presolve):
 
 
 @pytest.mark.parametrize("epsilon", [0.5, 0.05, 0.001])
-def test_the_dynamic_programme_keeps_the_guarantee_without_the_fills_plan(epsilon):
+def test_the_dynamic_programme_keeps_the_guarantee_without_a_first_plan(epsilon):
     for case in SINGLE:
         if case["optimum"] is not None and np.min(case["reward"]) >= 0:
-            run = Run(to_problem(case), Settings(), Limits())
-            pruned, relaxation = bound_and_round(whole_tree(run, merge=False))
+            instance = Instance(to_problem(case))
+            instance.compile(Limits())
+            trees = Trees(instance, Context(instance, Settings(), Limits()))
+            pruned, relaxation = bound_and_round(trees.whole(merge=False))
             found = approximate(
-                pruned.tree, run.capacity, epsilon, -np.inf, relaxation.bound, run.limits
+                pruned.tree, instance.capacity, epsilon, -np.inf, relaxation.bound, Limits()
             )
             assert (
                 (1 - epsilon) * case["optimum"]

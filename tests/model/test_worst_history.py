@@ -6,7 +6,7 @@ import pytest
 
 import cpomdp_ilp as ci
 from cpomdp_ilp._util.limits import Limits
-from cpomdp_ilp.policy.evaluate import evaluate as evaluating
+from cpomdp_ilp.policy import evaluate as evaluating
 from cpomdp_ilp.policy.evaluate import worst_likely_history
 from cpomdp_ilp.policy.worst_history import GLANCE, worst_history
 from tests.support.cases import ROOT, crossing

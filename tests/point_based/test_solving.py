@@ -1,6 +1,7 @@
 """Plan graphs as `solve`, `frontier` and the controller use them."""
 
 import math
+import threading
 from itertools import pairwise
 from unittest import mock
 
@@ -9,23 +10,18 @@ import pytest
 from scipy import sparse
 
 import cpomdp_ilp as ci
+from cpomdp_ilp.core.tuning import Tuning
 from cpomdp_ilp.formats.policy_json import to_document
-from cpomdp_ilp.point_based import plan_graphs, sweep, value_function
+from cpomdp_ilp.point_based import method, sweep, value_function
 from cpomdp_ilp.policy import forward
-from cpomdp_ilp.solving import methods, parameters
 from tests.long_campaign import long_case
 from tests.support.cases import MIP_BACKENDS, cases, to_problem
 from tests.support.hard import hard_case
 from tests.support.judge import faults
+from tests.support.routes import IMPATIENT, solve_tuned
 from tests.support.walk import walk
 
 TIGER = cases("long")["tiger-h50"]
-
-
-@pytest.fixture
-def impatient():
-    with mock.patch.object(parameters, "DEMANDS", ((4e6, 0.5),)):
-        yield
 
 
 @pytest.fixture
@@ -37,7 +33,7 @@ def pools():
         made.append(value_function.ValueFunction(*given))
         return made[-1]
 
-    with mock.patch.object(methods, "ValueFunction", make):
+    with mock.patch.object(method, "ValueFunction", make):
         yield made
 
 
@@ -59,23 +55,39 @@ def test_a_doubt_however_slight_bars_an_action_in_the_bound_too(how):
 
 
 @pytest.mark.parametrize("backend", ["auto", "tree", "graph"])
-def test_with_no_time_limit_a_solve_stalls_and_repeats(backend, impatient):
-    first, again = (ci.solve(ci.domains.grid(25), backend) for _ in "12")
+def test_with_no_time_limit_a_solve_stalls_and_repeats(backend):
+    first, again = (solve_tuned(ci.domains.grid(25), IMPATIENT, backend) for _ in "12")
     assert (first.status, first.limit) == ("feasible", "stalled")
     assert first.bound == again.bound and to_document(first.policy) == to_document(again.policy)
 
 
-def test_a_time_limit_is_used_and_not_cut_short_by_a_stall(impatient):
-    result = ci.solve(ci.domains.grid(25), time_limit=3)
-    assert result.limit == "time" and result.gap < 0.2
-
-
-def test_threads_share_the_backups_and_do_not_change_the_plan(impatient):
+def test_with_a_time_limit_a_solve_goes_on_past_a_stall():
     problem = ci.domains.grid(25)
-    alone = ci.solve(problem, "graph")
-    with mock.patch.object(sweep, "ThreadPoolExecutor", wraps=sweep.ThreadPoolExecutor) as crew:
-        together = ci.solve(problem, "graph", threads=2)
-    assert crew.called and to_document(together.policy) == to_document(alone.policy)
+    stalled = solve_tuned(problem, IMPATIENT, "graph")
+
+    def stop_once_better(moment):
+        if moment.value is not None and moment.value - moment.bound < stalled.value - stalled.bound:
+            raise KeyboardInterrupt
+
+    result = solve_tuned(problem, IMPATIENT, "graph", time_limit=600, progress=stop_once_better)
+    assert (stalled.limit, result.limit) == ("stalled", "interrupt") and result.gap < stalled.gap
+
+
+def test_threads_share_the_backups_and_do_not_change_the_plan():
+    problem, workers = ci.domains.grid(25), set()
+
+    class Watched(sweep.ThreadPoolExecutor):
+        def submit(self, job, *given):
+            return super().submit(lambda: (workers.add(threading.get_ident()), job(*given))[1])
+
+    alone = solve_tuned(problem, IMPATIENT, "graph")
+    with mock.patch.object(sweep, "ThreadPoolExecutor", Watched):
+        together = solve_tuned(problem, IMPATIENT, "graph", threads=2)
+    assert workers - {threading.get_ident()}
+    assert (together.bound, to_document(together.policy)) == (
+        alone.bound,
+        to_document(alone.policy),
+    )
 
 
 @pytest.mark.parametrize("backend", MIP_BACKENDS)
@@ -84,7 +96,7 @@ def test_a_named_solver_gets_the_top_and_its_bound_is_not_the_problems(backend):
     result = ci.solve(ci.domains.grid(20), backend, time_limit=4, options=options, log=True)
     assert result.status == "feasible" and result.proof_stage in ("graph", "tree")
     assert result.bound <= cases("long")["grid-h20"]["best_known"]
-    assert result.log and f"{backend} gets its top" in result.notes[0]
+    assert result.log and f"{backend} gets its first steps" in result.notes[0]
 
 
 def test_the_solvers_plan_for_the_top_counts():
@@ -212,14 +224,14 @@ def test_a_long_frontier_finds_its_own_range():
 
 @pytest.mark.parametrize("recede", [False, True])
 def test_the_controller_starts_each_solve_from_the_last_pool(recede):
-    problem, inherit, gained = ci.domains.tiger(50, 0.05), plan_graphs.inherit, []
+    problem, inherit, gained = ci.domains.tiger(50, 0.05), method.inherit, []
 
     def watched(heir, earlier, elapsed, weights, limits):
         before = heir.pool.num_nodes.sum()
         inherit(heir, earlier, elapsed, weights, limits)
         gained.append((elapsed, heir.pool.num_nodes.sum() > 2 * before))
 
-    with mock.patch.object(plan_graphs, "inherit", watched):
+    with mock.patch.object(method, "inherit", watched):
         controller = ci.Controller(problem, recede=recede, gap=0.01, time_limit=5)
         taken = [controller.observe("growl-left") for _ in range(8)]
     assert gained == [(1, True)] * 8
@@ -257,16 +269,14 @@ def test_inherited_nodes_hold_their_true_payoffs(seed):
 @pytest.mark.parametrize("seed", range(40))
 def test_the_first_bound_of_a_large_model_is_valid(seed):
     case, oracle = hard_case(2000 + seed)
-    with mock.patch.object(parameters, "LARGE_SYSTEM", 0):
-        result = ci.solve(to_problem(case), "graph", gap=0.05, time_limit=1)
+    result = solve_tuned(to_problem(case), Tuning(large_system=0), "graph", gap=0.05, time_limit=1)
     assert faults(oracle, result, 0.05) == []
 
 
 def test_the_first_bound_proves_a_fully_observed_model():
     base = ci.domains.random(30, seed=1).model
     model = base.replace(observation=np.eye(10), observations=None, initial_belief=np.eye(10)[0])
-    with mock.patch.object(parameters, "LARGE_SYSTEM", 0):
-        first = ci.solve(ci.Problem(model, 30), "graph").trace
+    first = solve_tuned(ci.Problem(model, 30), Tuning(large_system=0), "graph").trace
     assert min(step.bound for step in first if step.value is None and step.bound) == pytest.approx(
         first[-1].value
     )

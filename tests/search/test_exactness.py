@@ -1,6 +1,5 @@
 import sys
 import warnings
-from contextlib import nullcontext
 
 import pytest
 
@@ -8,8 +7,9 @@ import cpomdp_ilp as ci
 from tests.campaign import MIP_BACKENDS, OWN_BACKENDS, run_case
 from tests.support.cases import PLAIN, cases, crossing, to_problem
 from tests.support.hard import hard_case
-from tests.support.judge import FORCED, faults, lazily, small_oracle
+from tests.support.judge import faults, small_oracle
 from tests.support.oracle import Oracle
+from tests.support.routes import FORCED, solve_by
 
 
 def test_the_oracle_reproduces_the_reference_optima():
@@ -31,13 +31,10 @@ def test_the_judge_catches_each_kind_of_fault():
 
 @pytest.mark.parametrize("route", ["tight", "compact", "graph", *FORCED, *MIP_BACKENDS])
 def test_every_route_gives_every_small_optimum(route):
-    backend = route if route in ("graph", *MIP_BACKENDS) else "tree"
-    with FORCED.get(route, nullcontext)():
-        for name, case in cases("small").items():
-            result = ci.solve(
-                to_problem(case), backend, "compact" if route == "compact" else "tight", 0
-            )
-            assert faults(small_oracle(name), result) == [], name
+    route, formulation = ("tree", route) if route in ("tight", "compact") else (route, "tight")
+    for name, case in cases("small").items():
+        result = solve_by(route, to_problem(case), formulation, 0)
+        assert faults(small_oracle(name), result) == [], name
 
 
 @pytest.mark.parametrize("name", cases("large"))
@@ -90,8 +87,7 @@ def test_the_searches_agree_with_highs_under_many_constraints(count):
     risks = [ci.ChanceConstraint([k], min(1.1 * used, 1)) for k, used in enumerate(usage)]
     problem = base.replace(constraints=[*base.constraints, *risks], full_horizon=False)
     reference = ci.solve(problem, "highs", gap=0, presolve=False, warm_start=False)
-    with lazily():
-        lazy = ci.solve(problem, "tree", gap=0)
+    lazy = solve_by("lazy", problem, gap=0)
     found = [lazy.value, *(ci.solve(problem, "tree", f, gap=0).value for f in ("tight", "compact"))]
     assert reference.plan_stage == "highs"
     assert found == pytest.approx([reference.value] * 3, rel=1e-8)

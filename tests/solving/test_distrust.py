@@ -7,9 +7,10 @@ import pytest
 
 import cpomdp_ilp as ci
 from cpomdp_ilp.adapter import Solution, Termination
+from cpomdp_ilp.core.tuning import Tuning
 from cpomdp_ilp.mip import worker
-from cpomdp_ilp.search import parameters as search_parameters
 from tests.support.cases import PLAIN, crossing
+from tests.support.routes import solve_tuned
 
 
 @pytest.fixture
@@ -84,12 +85,13 @@ def test_a_point_that_is_no_plan_is_ignored(spoil, point):
     assert ci.solve(crossing(), "highs", **PLAIN).value == pytest.approx(4)
 
 
-def test_the_audit_of_a_solver_presolves_under_rows_for_every_history(monkeypatch):
+def test_the_audit_of_a_solver_presolves_under_rows_for_every_history():
     """Longer lists begin with a presolve, which asks for a plan that the audit does not have."""
-    monkeypatch.setattr(search_parameters, "LIST_LENGTHS", (2, 2, 32))
-    monkeypatch.setattr(search_parameters, "BRANCHING_PER_POINT", 0)
+    tuning = Tuning(list_lengths=(2, 2, 32), branching_per_point=0)
     problem = ci.domains.random(4, seed=3)
     risk = ci.ChanceConstraint([0], 0.6, scope="every_history")
     problem = problem.replace(constraints=[risk], full_horizon=False)
-    best = ci.solve(problem, gap=0).value
-    assert ci.solve(problem, "highs", gap=0, presolve=False).value == pytest.approx(best, 1e-8)
+    best = solve_tuned(problem, tuning, gap=0).value
+    assert solve_tuned(problem, tuning, "highs", gap=0, presolve=False).value == pytest.approx(
+        best, 1e-8
+    )

@@ -18,10 +18,10 @@ import pytest
 
 import cpomdp_ilp as ci
 from cpomdp_ilp.mip import worker
-from cpomdp_ilp.solving import parameters
 from cpomdp_ilp.tree.tree import Histories
 from tests.support.cases import OPEN_BACKENDS, PLAIN, crossing
 from tests.support.processes import python, wait_for
+from tests.support.routes import IMPATIENT, solve_tuned
 
 # No solver alone proves this one for minutes.
 SLOW = ci.domains.random(6, num_constraints=2)
@@ -113,24 +113,19 @@ def test_a_time_limit_never_gives_less_than_the_start(backend):
     assert start <= result.value <= ci.solve(problem, gap=1e-7).value <= result.bound
 
 
-@pytest.fixture
-def impatient(monkeypatch):
-    monkeypatch.setattr(parameters, "DEMANDS", ((4e6, 0.5),))
-
-
-def test_auto_returns_a_plan_and_a_valid_bound_at_a_time_or_memory_limit(impatient):
+def test_auto_returns_a_plan_and_a_valid_bound_at_a_time_or_memory_limit():
     optimum = 13.1060  # to 1e-4, from a full solve
     timed = ci.solve(ci.domains.grid(10), gap=0, time_limit=2)
     with pytest.warns(ci.CpomdpWarning, match="memory_limit"):
-        cramped = ci.solve(ci.domains.grid(10), memory_limit=0.02)
+        cramped = solve_tuned(ci.domains.grid(10), IMPATIENT, memory_limit=0.02)
     assert (timed.limit, cramped.limit) == ("time", "memory")
     for result in (timed, cramped):
         assert result.status == "feasible" and result.bound - 1e-3 <= optimum <= result.value + 1e-3
 
 
-def test_with_next_to_no_memory_auto_still_has_a_plan(impatient):
+def test_with_next_to_no_memory_auto_still_has_a_plan():
     with pytest.warns(ci.CpomdpWarning, match="memory_limit"):
-        result = ci.solve(ci.domains.grid(8), memory_limit=0.0007)
+        result = solve_tuned(ci.domains.grid(8), IMPATIENT, memory_limit=0.0007)
     assert (result.limit, result.plan_stage) == ("memory", "graph")
     assert result.bound <= ci.solve(ci.domains.grid(8), gap=1e-6).value <= result.value
 

@@ -14,6 +14,7 @@ from cpomdp_ilp.policy.policy import graph_of
 from tests.guarantee_campaign import FORCED, faults, guarantee_case, run_case
 from tests.support.cases import MIP_BACKENDS, PLAIN, ROOT, cases, crossing, to_problem
 from tests.support.guarantee_oracle import TeamOracle
+from tests.support.routes import NO_TREE, solve_tuned
 
 ROVER = ci.read_model(ROOT / "examples" / "rover.pomdp")
 LOSS = ci.ChanceConstraint(["crashed", "stuck"], 0.05)
@@ -150,8 +151,7 @@ def test_run_budgets_enclose_a_penalty_for_every_history(discount, by_state):
     hours = ci.PenaltyConstraint(table, 7, scope="every_history")
     problem = ci.Problem(ROVER.replace(discount=discount), 5, [hours])
     best = ci.solve(problem, gap=0).value
-    with FORCED["no tree"]():
-        result = ci.solve(problem)
+    result = solve_tuned(problem, NO_TREE)
     assert result.value <= best + 1e-9 <= result.bound + 2e-9
     assert result.status == "optimal" or by_state
 

@@ -5,7 +5,7 @@ import signal
 import pytest
 
 import cpomdp_ilp as ci
-from cpomdp_ilp.solving import check, diagnosis
+from cpomdp_ilp.solving import diagnosis, verification
 from tests.support.cases import crossing
 from tests.support.processes import python
 
@@ -13,7 +13,7 @@ from tests.support.processes import python
 @pytest.mark.parametrize(
     ("module", "function", "bound", "expected"),
     [
-        (check, "evaluate_with_size", 9, "optimal interrupt True"),
+        (verification, "evaluate_with_size", 9, "optimal interrupt True"),
         (diagnosis, "best_choice", 1, "infeasible interrupt False"),
     ],
 )

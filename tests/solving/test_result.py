@@ -1,11 +1,10 @@
 import json
-from dataclasses import replace
 
 import pytest
 
 import cpomdp_ilp as ci
-from cpomdp_ilp.solving import routes
-from cpomdp_ilp.solving.run import Run
+from cpomdp_ilp.core.context import Context
+from cpomdp_ilp.solving import subsolve
 from tests.support.cases import MIP_BACKENDS, PLAIN, crossing
 
 
@@ -107,7 +106,7 @@ def test_names_stay_text_in_a_notebook():
 def test_printing_starts_no_solve_and_the_gain_is_worked_out_when_asked_for(monkeypatch):
     result = ci.solve(crossing())
     with monkeypatch.context() as patched:
-        patched.setattr(Run, "__init__", None)
+        patched.setattr(Context, "__init__", None)
         printed = str(result), result._repr_html_()
     assert result.randomising_gain == pytest.approx(0.25)
     assert (str(result), result._repr_html_()) == printed
@@ -115,8 +114,13 @@ def test_printing_starts_no_solve_and_the_gain_is_worked_out_when_asked_for(monk
 
 def test_a_solve_whose_parts_ran_out_of_time_has_not_stalled(monkeypatch):
     """Each solve on the way is told that it was cut short, whatever the clock says."""
-    execute = routes.execute
-    monkeypatch.setattr(routes, "execute", lambda *a: replace(execute(*a), limit=ci.Limit.TIME))
+    attempt = subsolve.attempt
+
+    def cut_short(instance, context, strategy):
+        attempt(instance, context, strategy)
+        context.limit = ci.Limit.TIME
+
+    monkeypatch.setattr(subsolve, "attempt", cut_short)
     risk = ci.ChanceConstraint(["crashed"], 0.15, scope="every_history")
     assert ci.solve(crossing(constraints=[risk]), "graph", time_limit=60).limit == "time"
     monkeypatch.undo()

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import cpomdp_ilp as ci
-from cpomdp_ilp.model.whole_units import in_whole_units
+from cpomdp_ilp.model.constraints.whole_units import in_whole_units
 from tests import rounding_campaign
 from tests.support.cases import PLAIN, crossing
 

@@ -9,7 +9,7 @@ import pytest
 from distributed import Client
 
 import cpomdp_ilp as ci
-from cpomdp_ilp.solving.pricing import Prices
+from cpomdp_ilp.solving.column_generation import _Pricing
 from tests.support.cases import ROOT, crossing
 
 ROVER = ci.read_problem(ROOT / "examples" / "rover.toml")
@@ -69,8 +69,8 @@ def test_a_team_too_large_to_build(randomised):
 
 
 def test_equal_members_are_priced_once(monkeypatch):
-    priced, honest = [], Prices.best_plan
-    monkeypatch.setattr(Prices, "best_plan", lambda own, p: priced.append(own) or honest(own, p))
+    priced, honest = [], _Pricing._price
+    monkeypatch.setattr(_Pricing, "_price", lambda own, *a: priced.append(own) or honest(own, *a))
     result = ci.solve(ci.Team([crossing(0.1 + i / 1e3) for i in range(200)]), randomised=True)
     assert len(priced) == len({*map(id, priced)}) < 10 and len(result.mixtures) == 200
 

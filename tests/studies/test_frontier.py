@@ -1,25 +1,25 @@
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
 
 import pytest
 
 import cpomdp_ilp as ci
-from cpomdp_ilp.studies import bound_sweep, build
+from cpomdp_ilp.core.tuning import Tuning
+from cpomdp_ilp.studies import bound_sweep
+from cpomdp_ilp.tree import build
 from tests.support.cases import cases, crossing, to_problem
-from tests.support.judge import lazily
 from tests.support.models import largest_reward
 from tests.support.oracle import Oracle
+from tests.support.routes import LAZY
 
 CASES = [case for case in cases("small").values() if case["optimum"] and case["horizon"] > 2][:25]
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
-@pytest.mark.parametrize("route", [nullcontext, lazily])
-def test_every_point_is_the_oracles_optimum_under_the_relaxation(case, route):
+@pytest.mark.parametrize("tuning", [Tuning(), LAZY], ids=["built", "lazy"])
+def test_every_point_is_the_oracles_optimum_under_the_relaxation(case, tuning):
     problem, oracle = to_problem(case), Oracle(case)
     budgets = [problem.bounds[0] * share for share in (0, 0.3, 0.6, 0.8, 0.9, 1)]
-    with route():
-        curve = ci.frontier(problem, budgets, gap=0)
+    curve = ci.frontier(problem, budgets, gap=0, tuning=tuning)
     for point in curve:
         oracle.case = case
         oracle.constraints = [
@@ -82,13 +82,11 @@ def test_a_sweep_runs_on_an_executor_and_resumes_with_its_policies(tmp_path, mon
 def test_ctrl_c_in_the_tie_breaking_solve_is_not_swallowed(monkeypatch):
     execute = bound_sweep.execute
 
-    def interrupt(run):
+    def interrupt(*_):
         raise KeyboardInterrupt
 
-    def interrupting(problem, settings, route, shared):
-        return execute(
-            problem, settings, interrupt if route is bound_sweep.follow_route else route, shared
-        )
+    def interrupting(instance, settings, strategy=interrupt):
+        return execute(instance, settings, strategy)
 
     monkeypatch.setattr(bound_sweep, "execute", interrupting)
     with pytest.raises(KeyboardInterrupt):

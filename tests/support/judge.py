@@ -1,16 +1,10 @@
 """Holding a result against the oracle."""
 
-from contextlib import contextmanager
-from dataclasses import replace
 from fractions import Fraction
 from functools import cache
-from unittest import mock
 
 import numpy as np
 
-from cpomdp_ilp.search.lazy_tree import Pricing
-from cpomdp_ilp.solving import methods, parameters, turns
-from cpomdp_ilp.solving.build import whole_tree
 from tests.support.cases import cases
 from tests.support.oracle import Oracle
 
@@ -18,47 +12,6 @@ ALLOWANCE = Fraction(1, 10**9)
 # Floats cannot tell on which side of the allowance's edge a plan lies, so one within 3e-12 of
 # it may be passed over. None may ever be returned from beyond it.
 SURELY_FITS = ALLOWANCE - Fraction(3, 10**12)
-
-
-@contextmanager
-def lazily():
-    """Send even tiny trees down the route of those that are too large to build."""
-    with mock.patch.multiple(parameters, REPETITIVE=np.inf, LARGE_TREE=-1, WIDE_PLAN=0):
-        yield
-
-
-@contextmanager
-def without_twins():
-    """Make plans wait last even in tiny trees."""
-    with mock.patch.object(parameters, "WORTH_WAITING_LAST", 0):
-        yield
-
-
-@contextmanager
-def with_truncated_pricing():
-    """The lazy route, with pricing that starts with no patience at all."""
-    root = Pricing.root
-    impatient = mock.patch.object(Pricing, "root", lambda own: replace(root(own), patience=0.0))
-    with lazily(), impatient:
-        yield
-
-
-@contextmanager
-def by_pareto_lists():
-    """Give the exact dynamic programme the first turn, on problems with one constraint."""
-
-    def after_the_lists(run, method, work):
-        if len(run.capacity) == 1 and not run.incumbent.is_settled:
-            lists = methods.pareto_search(run, whole_tree(run, merge=False))
-            assert lists is None or methods.advance(run, lists)
-        return methods.advance(run, method, work)
-
-    with mock.patch.object(turns, "advance", after_the_lists):
-        yield
-
-
-#: Routes of the tree search that small problems would not take by themselves.
-FORCED = {"lazy": lazily, "truncated": with_truncated_pricing, "pareto": by_pareto_lists}
 
 
 @cache

@@ -1,0 +1,96 @@
+"""Point-based value iteration under constraints, as a method. Results call it "graph"."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from cpomdp_ilp._util.arrays import Floats
+from cpomdp_ilp.compile.instance import Instance
+from cpomdp_ilp.core.branch_and_bound import BranchAndBound
+from cpomdp_ilp.core.context import Context
+from cpomdp_ilp.core.method import Method
+from cpomdp_ilp.mip.solver import Solver
+from cpomdp_ilp.point_based.fitting import Fit
+from cpomdp_ilp.point_based.goal import Goal
+from cpomdp_ilp.point_based.parameters import SOLVERS_TOP
+from cpomdp_ilp.point_based.pool_reuse import inherit
+from cpomdp_ilp.point_based.rounds import Region, first_plan
+from cpomdp_ilp.point_based.top_ilp import solve_top
+from cpomdp_ilp.point_based.upper_bound import observed_bound
+from cpomdp_ilp.point_based.value_function import ValueFunction
+from cpomdp_ilp.relaxation.columns import mixture_of
+from cpomdp_ilp.relaxation.lagrangian import min_usage_weights
+
+
+@dataclass
+class PointBasedCache:
+    """
+    Attributes:
+        earlier: The value function of a problem that began so many steps before this one.
+    """
+
+    values: ValueFunction | None = None
+    earlier: tuple[ValueFunction, int] | None = None
+
+    @property
+    def multipliers(self) -> Floats | None:
+        """The latest weights of the Lagrangian objective."""
+        return self.values.price if self.values else None
+
+
+class PointBased(Method):
+    """Starting it offers a first policy, if a single sweep can find one."""
+
+    stage = "graph"
+
+    def __init__(self, goal: Goal) -> None:
+        price = goal.values.price
+        self._goal, self._root = goal, Region(goal, goal.thrifty() if price is None else price)
+        self._search = BranchAndBound(self._root, goal.incumbent, goal.limits)
+        self._search.stage = self.stage
+
+    @classmethod
+    def start(cls, instance: Instance, context: Context) -> "PointBased":
+        cache, settings, limits = instance.cache(PointBasedCache), context.settings, context.limits
+        dynamics, capacity, incumbent = instance.dynamics, instance.capacity, context.incumbent
+        with context.stage("warm_start", cls.stage):
+            if (
+                dynamics.sweep_bytes > context.tuning.large_system
+            ):  # Its own bound is long in coming.
+                free, least = np.append(1.0, 0 * capacity), min_usage_weights(capacity)
+                for weights in (free, least) if len(capacity) else (free,):
+                    incumbent.prove(observed_bound(dynamics, weights, capacity, limits), cls.stage)
+            if cache.values is None:
+                cache.values = ValueFunction(dynamics, settings.seed, settings.threads, limits)
+            mix = partial(mixture_of, instance) if settings.randomised else None
+            goal = Goal(cache.values, capacity, incumbent, limits, mix)
+            first_plan(goal)
+            if cache.earlier:
+                inherit(goal.values, *cache.earlier, goal.for_pool(goal.thrifty()), limits)
+                cache.earlier = None
+        return cls(goal)
+
+    @property
+    def num_variables(self) -> int | None:
+        return next((fit.top_tree.tree.num_options - 1 for _, fit in self._root.latest), None)
+
+    def advance(self, work: float) -> None:
+        search = self._search
+        try:
+            search.advance(work)
+        finally:
+            self.work, self.bound, self.is_exhausted = (
+                search.work,
+                search.bound,
+                search.is_exhausted,
+            )
+            if self._root.pace.price is not None and not self._goal.mix:
+                self._goal.values.price = self._root.pace.price
+
+    def solve_prefix_with(self, solver: str, context: Context) -> None:
+        """Hand a MIP solver a small prefix tree, which is grown for the present multipliers."""
+        price = self._root.price if self._root.pace.price is None else self._root.pace.price
+        fit = Fit.of(self._goal, {}, price, math.inf, SOLVERS_TOP)
+        solve_top(fit, Solver(solver, context))

@@ -1,0 +1,47 @@
+"""What runs when.
+
+The first reduction that applies takes the instance. It solves simpler ones, which come back here:
+
+    rounded_costs   A run budget with a resolution: a restriction and a relaxation.
+    teams           The members' trees under one root or, if those are large, column generation.
+    mixtures        Column generation, or the point-based method where the tree is out of reach.
+    per_history     The whole tree with its rows or, if that is large, restrictions and relaxations.
+
+What is left is one problem with overall constraints, and goes to the backend that was asked for:
+
+    auto, tree      Several methods take turns (`portfolio`). `auto` with `presolve=False` is HiGHS.
+    a MIP solver    The tree, presolve, a warm start, the solver, and an audit (`on_tree`).
+    any other       That one method of `METHODS`.
+"""
+
+from cpomdp_ilp.compile.instance import Instance
+from cpomdp_ilp.core.context import Context
+from cpomdp_ilp.core.method import Method
+from cpomdp_ilp.errors import CpomdpError
+from cpomdp_ilp.point_based.method import PointBased
+from cpomdp_ilp.search.fptas import Fptas
+from cpomdp_ilp.solving import mixtures, per_history, portfolio, rounded_costs, teams
+
+REDUCTIONS = (rounded_costs, teams, mixtures, per_history)
+#: The methods that a user can name as the backend. `core.settings.BUILT_IN` lists the names too.
+METHODS: dict[str, type[Method]] = {"fptas": Fptas, "graph": PointBased}
+
+
+def schedule(instance: Instance, context: Context) -> None:
+    """Work on `instance` until its incumbent is proved, or nothing is left to try."""
+    settings = context.settings
+    method = METHODS.get(settings.backend)
+    if method and (refusal := method.refusal(instance, context)):
+        raise CpomdpError(refusal)
+    for reduction in REDUCTIONS:
+        if reduction.applies(instance, settings):
+            reduction.solve(instance, context)
+            return
+    if not portfolio.prepare(instance, context):
+        return
+    if method:
+        portfolio.run_alone(method, instance, context)
+    elif settings.solver:
+        portfolio.by_solver(instance, context, settings.solver)
+    else:
+        portfolio.search(instance, context)
