@@ -5,7 +5,6 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import psutil
@@ -60,16 +59,40 @@ def test_a_cache_that_cannot_be_made_gives_a_warning_and_no_stray_files(run_kern
     assert list(tmp_path.rglob("*.nbi")) == []
 
 
-def test_the_cache_follows_constants_and_records_from_other_files(monkeypatch):
-    def reads(pair):
-        return LIMIT  # noqa: F821
+def test_the_cache_follows_all_that_a_kernel_reaches_and_nothing_else():
+    source = """
+import numpy
+from typing import NamedTuple
+from cpomdp_ilp._util.arrays import Floats, Ints
+LIMIT, UNUSED = 1, 5
+class Pair(NamedTuple):
+    a: Floats
+    b: int
+def inner(x): return x + LIMIT
+def outer(x): return inner(x) * 2.5
+def reads(pair: Pair):
+    "Words."
+    return outer(pair.b)
+"""
 
-    versions = set()
-    for limit, fields in [(1, "ab"), (2, "ab"), (2, "ba")]:
-        monkeypatch.setitem(reads.__globals__, "LIMIT", limit)
-        reads.__annotations__["pair"] = NamedTuple("Pair", [(name, int) for name in fields])
-        versions.add(kernel_cache.version_of([reads]))
-    assert len(versions) == 3
+    def version(old="", new="", **options):
+        exec(source.replace(old, new), names := {"__name__": "own"})
+        return kernel_cache.version_of(
+            names["reads"], {names["inner"]: options, names["outer"]: {}}
+        )
+
+    changes = [("1, 5", "2, 5"), ("x + L", "x - L"), ("2.5", "3.5"), ("a: Floats", "a: Ints")]
+    changes += [("pair.b", "pair.a"), ("pair: Pair", "pair: int")]
+    versions = [version(), version(fastmath={"nsz"}), *(version(*change) for change in changes)]
+    assert len(set(versions)) == len(versions)
+    assert version("1, 5", "1, 6") == version("Words.", "Others.") == version("LIMIT,", "\nLIMIT,")
+
+
+def test_another_install_of_the_same_kernels_shares_their_cache(run_kernel, tmp_path):
+    assert "compiling" in run_kernel(tmp_path / "cache")
+    source = tmp_path / "own" / "kernels.py"
+    source.write_text(f"# A comment.\n{source.read_text()}")
+    assert "compiling" not in run_kernel(tmp_path / "cache")
 
 
 def under_cp1252(*arguments, typed=b""):

@@ -14,7 +14,6 @@ import threading
 import time
 from collections.abc import Callable
 from functools import cache, wraps
-from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, get_args, get_origin
 
 import numpy as np
@@ -81,10 +80,12 @@ def seconds_loading() -> float:
     return _seconds["loading"]
 
 
-def load_kernels(graphs: bool = True) -> None:
-    """Load all kernels now, or all but those of plan graphs."""
+def load_kernels(point_based: bool = True) -> None:
+    """Load all kernels now, or all but those of the point-based method."""
     for function in _kernels:
-        if function not in _compiled and (graphs or not _is_of_graphs(function)):
+        if function not in _compiled and (
+            point_based or ".point_based." not in function.__module__
+        ):
             _load(function)
 
 
@@ -94,7 +95,7 @@ def _load(function: Callable[..., Any]) -> None:
         if function not in _compiled:
             notice = _start_numba()
             before = notice.count
-            _compiled[function] = _compile(function, _folder(_is_of_graphs(function)))
+            _compiled[function] = _compile(function)
             doing = "compiling" if notice.count > before else "loading"
             _seconds[doing] += time.perf_counter() - began
 
@@ -111,7 +112,8 @@ def _start_numba() -> Any:
         count = 0
 
         def on_start(self, started: Any) -> None:
-            if started.data["dispatcher"].py_func in _kernels:
+            code = started.data["dispatcher"].py_func.__code__
+            if any(code.co_code == own.__code__.co_code for own in _kernels):
                 if self.count == 0:
                     print("cpomdp-ilp: compiling kernels (first run only) ...", file=sys.stderr)
                 self.count += 1
@@ -125,19 +127,6 @@ def _start_numba() -> Any:
     return notice
 
 
-def _is_of_graphs(function: Callable[..., Any]) -> bool:
-    return function.__module__.split(".")[1] == "point_based"
-
-
-@cache
-def _folder(graphs: bool) -> Path | None:
-    """Plan graphs have a folder of their own, so that work on them leaves the other kernels be."""
-    used = [
-        function for function in (*_helpers, *_kernels) if graphs or not _is_of_graphs(function)
-    ]
-    return kernel_cache.folder_for(used)
-
-
 def _register(function: Callable[..., Any], options: dict[str, Any]) -> None:
     from numba import extending, types
 
@@ -148,20 +137,20 @@ def _register(function: Callable[..., Any], options: dict[str, Any]) -> None:
     extending.lower_builtin(function, types.VarArg(types.Any))(options["emit"])
 
 
-def _compile(function: Callable[..., Any], folder: Path | None) -> Callable[..., Any]:
+def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
     import numba
 
     if numba.config.DISABLE_JIT:
         return _interpreted(function)
     parameters = inspect.signature(function).parameters.values()
     signature = tuple(_numba_type(parameter.annotation) for parameter in parameters)
-    if folder:
+    if folder := kernel_cache.folder_for(function, {function: _OPTIONS} | _helpers):
         for _ in range(2):
             try:
-                with kernel_cache.kept_in(folder):
-                    return numba.njit(signature, cache=True, nogil=True, **_OPTIONS)(function)
+                with kernel_cache.kept_in(folder, function) as copied:
+                    return numba.njit(signature, cache=True, nogil=True, **_OPTIONS)(copied)
             except Exception:  # The cache is damaged, or the disk full. Other faults recur below.
-                if not kernel_cache.forget(function, folder):
+                if not kernel_cache.forget(folder):
                     break
     return numba.njit(signature, nogil=True, **_OPTIONS)(function)
 

@@ -79,7 +79,7 @@ class Controller(Fixed):
             raise CpomdpError(
                 "this problem is tied to its horizon, so it cannot recede; use recede=False"
             )
-        load_kernels(graphs=False)  # Later solves take other routes, and must not stall.
+        load_kernels(point_based=False)  # Later solves take other routes, and must not stall.
         self._step, self._opening = 0, self._solve(snapshot_of(self.problem), 0).policy
         self._begin(self._opening, np.array(problem.bounds, np.float64))
 
@@ -200,7 +200,7 @@ class Controller(Fixed):
         if result and best is result.policy:
             return ""
         trouble = trouble or f"the solve found nothing as good{_why(result)}"
-        return f"the period opens with a stand-in plan that fits, as {trouble}"
+        return f"the period opens with a fallback plan that fits, as {trouble}"
 
     def _attempt(self, problem: Problem, step: int) -> tuple[Result | None, str]:
         """A result that has a plan, or else why there is none."""
@@ -223,14 +223,14 @@ class Controller(Fixed):
         self._slack = np.maximum(self._budget - evaluate(policy.problem, policy).usage, 0.0)
 
     def _solve(self, problem: Problem, step: int) -> Result:
-        """Solve the problem that begins at `step`, from the plan graphs of an earlier solve."""
+        """Solve the problem that begins at `step`, from the α-vectors of an earlier solve."""
         instance = Instance(problem)
         cache = instance.cache(PointBasedCache)
         cache.earlier = self._graphs and (self._graphs[0], step - self._graphs[1])
         result = uninterrupted(execute(instance, self._settings))
         if cache.values and cache.values.num_sweeps and not cache.earlier:
             self._graphs = cache.values, step
-            cache.values.upper = None  # Only the pool carries over.
+            cache.values.upper = None  # Only the lower bound carries over.
         return result
 
     def _problem_from(

@@ -100,7 +100,7 @@ class _Job:
     def run(self) -> Iterator[Record]:
         try:
             version = registry.version(self.settings.backend)
-            load_kernels(graphs=False)  # Loading belongs in no row's times.
+            load_kernels(point_based=False)  # Loading belongs in no row's times.
             if self.settings.solver:
                 worker.prepare(self.settings.solver, wait=True)
             result = uninterrupted(execute(Instance(self.problem), self.settings))

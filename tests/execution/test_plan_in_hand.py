@@ -32,7 +32,7 @@ def test_the_plan_in_hand_goes_on_whatever_a_solve_does(monkeypatch, fault, full
         raise fault
 
     monkeypatch.setattr(controller.Controller, "_solve", solve)
-    with pytest.warns(ci.CpomdpWarning, match="plan in hand goes on|stand-in plan"):
+    with pytest.warns(ci.CpomdpWarning, match="plan in hand goes on|fallback plan"):
         actions = drive(control, 8)
     assert sorted(actions[:4]) == sorted(actions[4:]) == ["fast", "fast", "slow", "slow"]
 
