@@ -82,7 +82,10 @@ def build_ilp(
         allowed = pruned.without_bans()
         reduced = allowed and presolve_for(context, allowed, keep_optimum=True)
         if reduced is None:
-            raise CpomdpError("presolve proves that no plan fits; build the ILP without presolve")
+            where = " with its costs rounded up to the resolution" * instance.has_rounded_costs
+            raise CpomdpError(
+                f"presolve proves that no plan fits{where}; build the ILP without presolve"
+            )
         pruned = reduced
     return ILP((instance, context), pruned)
 
@@ -106,9 +109,9 @@ class ILP(Fixed):
         self._rows: list[AddedRow] = []
 
     def __copy__(self) -> "ILP":
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self), _rows=self._rows.copy())
-        return twin
+        copied = object.__new__(type(self))
+        vars(copied).update(vars(self), _rows=self._rows.copy())
+        return copied
 
     def __reduce__(self) -> tuple[Any, ...]:
         """It is built again, which is quicker than reading it."""

@@ -1,7 +1,7 @@
 """A plan that ignores what it observes, for when nothing better is at hand.
 
 It works on the model itself, with no layers and next to no memory. Each step takes the action that
-leaves the fullest budget least full, and of those the one that earns most.
+keeps the largest share of any budget lowest, and of those the one that earns most.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ from cpomdp_ilp.compile.instance import Instance
 from cpomdp_ilp.core.context import Context
 from cpomdp_ilp.core.method import Method
 from cpomdp_ilp.core.solution import Solution
-from cpomdp_ilp.model.constraints.monitor import at_step
+from cpomdp_ilp.model.constraints.monitor import FAILED, at_step
 from cpomdp_ilp.model.hazards import weighted
 from cpomdp_ilp.model.internals import (
     rewards_of,
@@ -37,8 +37,8 @@ class OpenLoop(Method):
         monitors, size = instance.monitors, instance.problem.model.reward.size
         if instance.objective is not None or context.settings.needs_whole_tree:
             return "an open-loop policy is not what was asked for"
-        if any(monitor.has_memory or monitor.every_history for monitor in monitors):
-            return "an open-loop policy follows neither totals nor histories"
+        if instance.per_history.any():
+            return "an open-loop policy does not follow histories"
         is_large = sum(own.fails_on_transitions for own in monitors) * size > _MOST_ENTRIES
         return "the tables of the risks are too large" * is_large
 
@@ -66,6 +66,8 @@ def _open_loop(instance: Instance, limits: Limits) -> tuple[float, PolicyGraph] 
     used, value = np.array([mass[0] @ own.start(states) for own in monitors]), 0.0
     first = tables.initial_observation
     actions, seen = [START], [np.array([UNSEEN]) if first is None else distinct(first[states])]
+    # Each memory that a run may have, in any of its states. None may fail.
+    memories = {own: np.zeros(1, np.int64) for own in monitors if own.has_memory}
     for step in range(problem.horizon):
         limits.check_time()
         weights, after = model.discount**step * mass[0], np.tile(used, (A, 1))
@@ -75,13 +77,23 @@ def _open_loop(instance: Instance, limits: Limits) -> tuple[float, PolicyGraph] 
             after[:, k] += safe @ rates[k][states] * (step < risks[k].steps)
         gains = instance.sign * (weights @ at_step(rewards_of(problem), step)[states])
         is_available = tables.available[states].all(axis=0)
-        fitting = np.flatnonzero(is_available & (after <= capacity).all(axis=1))
+        if sum(map(len, memories.values())) * len(states) * A > _MOST_ENTRIES:
+            return None
+        later = {
+            own: own.step(step, memory[:, None, None], states[:, None], np.arange(A)).reshape(-1, A)
+            for own, memory in memories.items()
+        }
+        highest = np.max([np.zeros(A, np.int64), *(own.max(axis=0) for own in later.values())], 0)
+        fitting = np.flatnonzero(
+            is_available & (after <= capacity).all(axis=1) & (highest < FAILED)
+        )
         if len(fitting) == 0 or len(seen[-1]) * step > _MOST_ENTRIES:
             return None
         shares = after[fitting] / units_of(capacity)
-        keys = -gains[fitting], shares.sum(axis=1), shares.max(axis=1, initial=0)
+        keys = -gains[fitting], highest[fitting], shares.sum(axis=1), shares.max(axis=1, initial=0)
         action = int(fitting[np.lexsort(keys)[0]])
         actions.append(action)
+        memories = {own: distinct(memory[:, action]) for own, memory in later.items()}
         used, value = after[action], value + gains[action]
         transitions = tables.transition[action * S + states]
         entry = gather(tables.transition.indptr, action * S + states)[1]

@@ -17,7 +17,7 @@ from cpomdp_ilp.policy.graph import PolicyGraph
 from cpomdp_ilp.policy.mixture import Mixture, Plan, plans_for
 from cpomdp_ilp.policy.policy import graph_for
 from cpomdp_ilp.policy.worst_history import (
-    GLANCE,
+    BRIEF,
     QUICK,
     THOROUGH,
     UNLIKELY,
@@ -47,9 +47,9 @@ class PlanFigures:
         self.value, self._expected, self.early_stop, self.size = expectation(problem, graph)
         self._worst: dict[int, WorstHistory] = {}
         self._gigabytes, self._is_refined = limits.gigabytes, False
-        self._guarded = [k for k, limit in enumerate(problem._monitors) if limit.every_history]
+        self._per_history = [k for k, limit in enumerate(problem._monitors) if limit.every_history]
         self.usage = self._expected.copy()
-        for k in self._guarded:
+        for k in self._per_history:
             self.usage[k], bound = most_usage(problem, k), problem.bounds[k]
             if self.usage[k] > bound and (limits.seconds < math.inf or not refine):
                 self._list(k, THOROUGH, limits, threshold=bound * (1 + FIT_TOLERANCE))
@@ -63,9 +63,9 @@ class PlanFigures:
 
     def refine(self, limits: Limits) -> None:
         """Find the worst histories themselves, as far as the limits allow."""
-        for k in () if self._is_refined else self._guarded:
+        for k in () if self._is_refined else self._per_history:
             can_bind = most_usage(self._problem, k) > self._problem.bounds[k]
-            found = self._list(k, THOROUGH if can_bind else GLANCE, limits)
+            found = self._list(k, THOROUGH if can_bind else BRIEF, limits)
             if found.is_exact or (can_bind and limits.seconds == math.inf):
                 self._worst[k] = found
         self._is_refined = True
@@ -77,7 +77,7 @@ class PlanFigures:
         given = self._problem, self.graph, k, float(self._expected[k]), effort
         limits = Limits(gigabytes=self._gigabytes)
         found = worst_history(*given, limits, least_probability=least_probability)
-        if k in self._guarded and not found.is_exact:
+        if k in self._per_history and not found.is_exact:
             return replace(
                 found, upper_bound=max(min(found.upper_bound, self.usage[k]), found.usage)
             )
@@ -216,7 +216,9 @@ def _reasons(problem: Problem | Team, usage: list[float], sources: _Sources) -> 
         if not within([usage[k]], [bound]):
             verb = "may reach" if limits[k].every_history and not _is_listed(sources, k) else "is"
             where = " in the worst history" * limits[k].every_history
-            yield f"{name} {verb} {usage[k]:.10g}{where}, which is over its bound of {bound:.10g}"
+            over = f"{name} {verb} {usage[k]:.10g}{where}, which is over its bound of {bound:.10g}"
+            is_rounded = limits[k].rounded(up=False) is not limits[k]
+            yield f"{over} (it {limits[k].note})" if is_rounded else over
     for figures, (member, _) in sources.plans.items():
         if figures.early_stop:
             whose = "the policy" if member is None else f"member {member}"

@@ -23,6 +23,7 @@ from cpomdp_ilp.tree.pruned_tree import PrunedTree
 BYTES_PER_VARIABLE = 300
 _WARM_START_CELLS = 4000  # of the FPTAS's table, for each option: a small part of a solver's time
 _AUDIT_WORK = 1.5e6  # Enough to settle a small problem outright, and quick on a large one.
+_NO_GAP = 1e-12  # of the largest reward. It only decides whether there is a note.
 
 
 def solve_tree(instance: Instance, context: Context, whole: PrunedTree) -> None:
@@ -72,7 +73,9 @@ def run_solver(
         context.limit = Limit.TIME if is_late else Limit.SOLVER
     _audit(instance, context, pruned)
     if seconds == math.inf and not (incumbent.is_proved or context.limit):
-        if not incumbent.is_overruled:
+        # A solver's absolute tolerance leaves a trace of a gap where the optimum is 0.
+        is_short = incumbent.dual_bound - incumbent.value > _NO_GAP * incumbent.largest_reward
+        if is_short and not incumbent.is_overruled:
             cause = "under its native options" if settings.options else "with plans that fit"
             context.note(f"{name} ended short of the gap {cause}; the tree search went on")
         _search(instance, context, pruned, may_stall=False)

@@ -38,7 +38,8 @@ def prepare(instance: Instance, context: Context) -> bool:
     tables = tables_of(problem.model)
     rewards = problem.horizon * problem.model.reward.size
     entries = (tables.transition.nnz + tables.observation.nnz + rewards) * (1 + len(problem.bounds))
-    if entries > tuning.large_model:
+    has_memory = any(monitor.has_memory for monitor in instance.monitors)
+    if entries > tuning.large_model or (has_memory and problem.horizon > tuning.deep_tree):
         _offer_open_loop(instance, context)
     incumbent.prove(rewards_bound(problem), "rewards")
     # A solver or the FPTAS gets the paper's own tree.

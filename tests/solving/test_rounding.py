@@ -113,3 +113,25 @@ def test_either_gap_ends_a_solve():
     assert team.status == "optimal" and team.value - team.bound <= 5
     with pytest.raises(ci.CpomdpError, match="absolute_gap"):
         ci.solve(crossing(), absolute_gap=-1)
+
+
+def thirds(resolution):
+    model = ci.POMDP([[[1]]] * 2, [[1]], [[1, 2]], [1])
+    budget = ci.RunBudget([1 / 3, 2 / 3], 1, resolution=resolution)
+    return ci.Problem(model, 3, [budget], full_horizon=True)
+
+
+def test_what_holds_only_for_rounded_costs_says_so():
+    assert "rounded up to a multiple of 0.1" in (
+        ci.evaluate(thirds(0.1), ci.solve(thirds(None)).policy).reason
+    )
+    with pytest.raises(ci.CpomdpError, match="no plan fits with its costs rounded up"):
+        ci.build_ilp(thirds(0.1), presolve=True)
+
+
+@pytest.mark.filterwarnings("ignore::cpomdp_ilp.CpomdpWarning")
+def test_a_run_budget_with_too_many_totals_for_the_limits_still_gets_a_plan():
+    model = ci.POMDP([[[1]]] * 3, [[1]], [[0.5, 1, 2.5]], [1])
+    problem = ci.Problem(model, 300, [ci.RunBudget([0, 1 / 297, 1 / 101], 1)], full_horizon=True)
+    result = ci.solve(problem, memory_limit=1e-4)
+    assert (result.plan_stage, result.value, result.usage) == ("open loop", 150, (0,))

@@ -174,7 +174,9 @@ def good_calls():
         ),
         "solve": (
             ci.solve,
-            {"problem": problem, "randomised": False, "executor": None} | method | settings,
+            {"problem": problem, "randomised": False, "executor": None, "absolute_gap": 0.0}
+            | method
+            | settings,
         ),
         "evaluate": (ci.evaluate, {"problem": problem, "policy": policy}),
         "simulate": (
@@ -213,7 +215,10 @@ def good_calls():
             | jobs,
         ),
         "frontier": (ci.frontier, {"problem": one, "bounds": [0.125, 0.5], "constraint": 0} | jobs),
-        "read_model": (ci.read_model, {"path": "saved.pomdp", "constants": None} | caps),
+        "read_model": (
+            ci.read_model,
+            {"path": "saved.pomdp", "constants": None, "normalise": False} | caps,
+        ),
         "read_penalty": (ci.read_penalty, {"path": "saved.csv", "model": model}),
         "read_problem": (ci.read_problem, {"path": str(ROOT / "examples" / "rover.toml")} | caps),
         "read_rddl": (ci.read_rddl, rddl | {"horizon": 2, "labels": {"a": "worn(old)"}} | caps),

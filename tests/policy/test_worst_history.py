@@ -8,7 +8,7 @@ import cpomdp_ilp as ci
 from cpomdp_ilp._util.limits import Limits
 from cpomdp_ilp.policy import evaluate as evaluating
 from cpomdp_ilp.policy.evaluate import worst_likely_history
-from cpomdp_ilp.policy.worst_history import GLANCE, worst_history
+from cpomdp_ilp.policy.worst_history import BRIEF, worst_history
 from tests.support.cases import ROOT, crossing
 
 
@@ -62,7 +62,7 @@ def test_a_bound_that_cannot_bind_costs_only_a_glance(monkeypatch):
         evaluating, "worst_history", lambda *a, **k: efforts.append(a[4]) or listing(*a, **k)
     )
     result = ci.solve(noisy(40))
-    assert efforts == [GLANCE] and result.usage[0] <= 40
+    assert efforts == [BRIEF] and result.usage[0] <= 40
     assert result.value == pytest.approx(ci.solve(noisy(40).replace(constraints=())).value, 2e-4)
 
 
