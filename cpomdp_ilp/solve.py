@@ -50,8 +50,8 @@ def solve(
         time_limit: Seconds of wall-clock time for the whole call. With none, a solve that has no
             proof in reach ends once its gap has stopped closing.
         presolve: Hand a solver only the part of the tree that can beat a quickly found plan.
-        warm_start: Give a solver the better of the FPTAS's plan and the fill's to start from.
-        threads, seed: For the MIP solver, and for the backups of plan graphs.
+        warm_start: Give a solver a plan to start from, by the FPTAS or by greedy rounding.
+        threads, seed: For the MIP solver, and for the point-based method.
         progress: True shows progress on standard error. A function is called with it.
         options: The MIP solver's native options.
         memory_limit: Gigabytes for the tree, the ILP or the search, and again for the solver.

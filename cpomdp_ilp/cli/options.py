@@ -38,8 +38,8 @@ class LimitOptions:
     ] = 0.0
     time_limit: Annotated[float | None, Option(help="Seconds for each solve.")] = None
     memory_limit: MemoryLimit = DEFAULT_MEMORY_GB
-    threads: Annotated[int, Option(help="For a MIP solver, and for plan graphs.")] = 1
-    seed: Annotated[int, Option(help="For a MIP solver, plan graphs and sampling.")] = 0
+    threads: Annotated[int, Option(help="For a MIP solver, and the point-based method.")] = 1
+    seed: Annotated[int, Option(help="For a MIP solver, the point-based method and sampling.")] = 0
 
     def settings(self) -> dict[str, Any]:
         return asdict(self)

@@ -72,8 +72,8 @@ def predict(dynamics: Dynamics, beliefs: Rows, node: int, action: int, scratch: 
     transitions, prior, touched, count = dynamics.transitions, scratch.prior, scratch.touched, 0
     for entry in range(beliefs.start[node], beliefs.start[node + 1]):
         row = beliefs.column[entry] * dynamics.allowed.shape[1] + action
-        for move in range(transitions.start[row], transitions.start[row + 1]):
-            state, mass = transitions.column[move], beliefs.value[entry] * transitions.value[move]
+        for arc in range(transitions.start[row], transitions.start[row + 1]):
+            state, mass = transitions.column[arc], beliefs.value[entry] * transitions.value[arc]
             touched[count] = state
             count += (prior[state] == 0) & (mass > 0)
             prior[state] += mass
@@ -92,16 +92,16 @@ def successors(
     first: int,
 ) -> int:
     """Write the beliefs that can follow `action` to `out`, from row `first`; return the end."""
-    observation_probs, num_actions = dynamics.observation_probs, dynamics.allowed.shape[1]
+    observations, num_actions = dynamics.observation_probs, dynamics.allowed.shape[1]
     prior, touched, cursor = scratch
     num_touched = predict(dynamics, beliefs, node, action, scratch)
 
     last = first
     for state in touched[:num_touched]:
         row = state * num_actions + action
-        for sight in range(observation_probs.start[row], observation_probs.start[row + 1]):
-            observation = observation_probs.column[sight]
-            if prior[state] * observation_probs.value[sight] > 0:
+        for outcome in range(observations.start[row], observations.start[row + 1]):
+            observation = observations.column[outcome]
+            if prior[state] * observations.value[outcome] > 0:
                 if cursor[observation] == 0:
                     at = last
                     while at > first and seen[at - 1] > observation:
@@ -116,12 +116,12 @@ def successors(
 
     for state in touched[:num_touched]:
         row = state * num_actions + action
-        for sight in range(observation_probs.start[row], observation_probs.start[row + 1]):
-            mass = prior[state] * observation_probs.value[sight]
+        for outcome in range(observations.start[row], observations.start[row + 1]):
+            mass = prior[state] * observations.value[outcome]
             if mass > 0:
-                at = cursor[observation_probs.column[sight]]
+                at = cursor[observations.column[outcome]]
                 out.column[at], out.value[at] = state, mass
-                cursor[observation_probs.column[sight]] = at + 1
+                cursor[observations.column[outcome]] = at + 1
         prior[state] = 0.0
     for child in range(first, last):
         cursor[seen[child]] = 0

@@ -57,21 +57,19 @@ def _back_up(
     listed: Ints,
 ) -> tuple[int, int]:
     """Add the future to `budget` states' α, from (`step`, `state`). Returns where it got to."""
-    transitions, observation_probs = dynamics.transitions, dynamics.observation_probs
+    transitions, observations = dynamics.transitions, dynamics.observation_probs
     num_actions = alpha.shape[2]
     while step >= 0 and budget > 0:
         for action in range(num_actions):
             row = state * num_actions + action
             count = 0
-            for move in range(transitions.start[row], transitions.start[row + 1]):
-                landed = transitions.column[move]
+            for arc in range(transitions.start[row], transitions.start[row + 1]):
+                landed = transitions.column[arc]
                 view = landed * num_actions + action
-                for sight in range(
-                    observation_probs.start[view], observation_probs.start[view + 1]
-                ):
+                for outcome in range(observations.start[view], observations.start[view + 1]):
                     seen, chance = (
-                        observation_probs.column[sight],
-                        transitions.value[move] * observation_probs.value[sight],
+                        observations.column[outcome],
+                        transitions.value[arc] * observations.value[outcome],
                     )
                     if marks[seen] < 0:
                         marks[seen], listed[count] = 0, seen

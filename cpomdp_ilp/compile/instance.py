@@ -104,7 +104,7 @@ class Instance(Fixed):
 
     @property
     def unreduced(self) -> Dynamics | None:
-        """The dynamics with all policies, if `dynamics` leaves out some that have twins."""
+        """The dynamics with all policies, if `dynamics` leaves out symmetric ones."""
         whole, reduced = self._compiled
         return None if reduced is whole else whole
 

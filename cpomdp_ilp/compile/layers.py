@@ -50,11 +50,11 @@ def layered_dynamics(problem: Problem, limits: Limits, masses: bool) -> Dynamics
     layers = _Layers(problem)
     L = layers.count
     rows = (states[:, None] + np.arange(A) * model.num_states).ravel()
-    num_moves, num_sights = (
+    num_transitions, num_outcomes = (
         L * int(np.sum(table.indptr[rows + 1] - table.indptr[rows], dtype=np.int64))
         for table in (tables_of(model).transition, tables_of(model).observation)
     )
-    num_moves *= layers.most_outcomes
+    num_transitions *= layers.most_outcomes
     stage = _stages(problem)
     # Every search needs two more numbers for each step, state and action.
     payoffs = (
@@ -62,7 +62,7 @@ def layered_dynamics(problem: Problem, limits: Limits, masses: bool) -> Dynamics
     )
     limits.check_memory(8.0 * payoffs, "the rewards of the reachable states")
     limits.check_memory(
-        8.0 * payoffs + 16.0 * (num_moves + num_sights),
+        8.0 * payoffs + 16.0 * (num_transitions + num_outcomes),
         f"the reachable states, in {L} copies for the risks" if L > 1 else "the reachable states",
         "use a sparser model or fewer chance constraints",
     )
@@ -78,8 +78,8 @@ def layered_dynamics(problem: Problem, limits: Limits, masses: bool) -> Dynamics
     def shown(_: Ints, entry: Ints) -> tuple[Ints2, Floats2]:
         return observation.indices[entry, None], observation.data[entry, None]
 
-    transitions = _copied(transition, rows, A, L, num_moves, layered, limits)
-    observation_probs = _copied(observation, rows, A, L, num_sights, shown, limits)
+    transitions = _copied(transition, rows, A, L, num_transitions, layered, limits)
+    observations = _copied(observation, rows, A, L, num_outcomes, shown, limits)
     roots, root_seen, start_payoff = _start(problem, states[: reached[0]], layers)
     payoff, discount = _payoffs(problem, stage, states, layers, limits)
     if masses:
@@ -90,7 +90,7 @@ def layered_dynamics(problem: Problem, limits: Limits, masses: bool) -> Dynamics
         start_payoff = np.append(start_payoff, np.zeros(counted.shape[-1]))
     return Dynamics(
         transitions,
-        observation_probs,
+        observations,
         np.ascontiguousarray(payoff),
         stage,
         discount,
@@ -101,7 +101,7 @@ def layered_dynamics(problem: Problem, limits: Limits, masses: bool) -> Dynamics
         root_seen,
         start_payoff,
         model.num_observations,
-        int(np.diff(observation_probs.start).reshape(-1, A).sum(axis=0).max()),
+        int(np.diff(observations.start).reshape(-1, A).sum(axis=0).max()),
         not problem.full_horizon,
         np.repeat(states, L),
     )
@@ -253,8 +253,10 @@ def _start(problem: Problem, states: Ints, layers: _Layers) -> tuple[Rows, Ints,
     for k, risk in layers.risks.items():
         used[1 + k] = np.sum(belief * risk.start(states))
     mass = (belief[:, None] * layers.initial_shares(states)).ravel()
-    sight = tables_of(model).initial_observation
-    seen = np.repeat(np.full(len(states), UNSEEN) if sight is None else sight[states], layers.count)
+    initial = tables_of(model).initial_observation
+    seen = np.repeat(
+        np.full(len(states), UNSEEN) if initial is None else initial[states], layers.count
+    )
     entries = np.argsort(seen, kind="stable")
     entries = entries[mass[entries] > 0]
     root_seen, counts = np.unique(seen[entries], return_counts=True)

@@ -64,7 +64,7 @@ class _Product:
         kept = column >= 0
         counts = np.bincount(source[kept], minlength=len(rows))
         self._limits.check_time()
-        seeing, sight = gather(base.observation_probs.start, rows)
+        seeing, outcome = gather(base.observation_probs.start, rows)
         payoff = np.empty((len(base.payoff), len(state), *base.payoff.shape[2:]))
         is_over = self._totals == FAILED
         overspends = ~is_over[tally // self._period, None] & is_over[after // self._period]
@@ -77,8 +77,8 @@ class _Product:
             transitions=Rows(offsets(counts), column[kept], base.transitions.value[entry[kept]]),
             observation_probs=Rows(
                 offsets(np.bincount(seeing)),
-                base.observation_probs.column[sight],
-                base.observation_probs.value[sight],
+                base.observation_probs.column[outcome],
+                base.observation_probs.value[outcome],
             ),
             payoff=payoff,
             allowed=base.allowed[state],

@@ -1,9 +1,9 @@
 """Breaking the symmetry of an action that only lets time pass.
 
 Such an action changes nothing, earns and costs nothing, and shows nothing that the last action did
-not. Where time itself plays no part, a plan that waits and then acts has a twin that acts and then
-waits. Branching cannot tell the twins apart, and there are exponentially many. So a plan that
-waits is made to wait for good.
+not. Where time itself plays no part, a plan that waits and then acts is as good as one that acts
+and then waits. There are exponentially many such plans, and branching cannot tell them apart. So a
+plan that waits is made to wait until the horizon.
 """
 
 import numpy as np
@@ -28,7 +28,7 @@ def waiting_last(problem: Problem, dynamics: Dynamics, limits: Limits) -> Dynami
     There is one for each thing that waiting shows. As a first action it may show something new.
     Then the roots get copies of their states, from which it is an action like any other.
     """
-    transitions, observation_probs, roots = (
+    transitions, observations, roots = (
         dynamics.transitions,
         dynamics.observation_probs,
         dynamics.roots,
@@ -37,10 +37,10 @@ def waiting_last(problem: Problem, dynamics: Dynamics, limits: Limits) -> Dynami
     if not limits.fits(_COPIES * dynamics.num_bytes) or dynamics.sweep_bytes > _MOST_BYTES:
         return dynamics
     for wait in _idle_actions(problem):
-        shown = observation_probs.column[observation_probs.start[wait:-1:A]]
-        view = owners(observation_probs.start)
+        shown = observations.column[observations.start[wait:-1:A]]
+        view = owners(observations.start)
         if _is_decided(
-            shown[view // A], view % A * dynamics.num_observations + observation_probs.column
+            shown[view // A], view % A * dynamics.num_observations + observations.column
         ):
             break
     else:
@@ -61,15 +61,15 @@ def waiting_last(problem: Problem, dynamics: Dynamics, limits: Limits) -> Dynami
     column = np.append(transitions.column[entry[kept]] + shift, rest_of[like[~is_copy]])
     chance = np.append(transitions.value[entry[kept]], np.ones(np.count_nonzero(rests)))
     order = np.argsort(source, kind="stable")
-    seeing, sight = gather(observation_probs.start, rows)
+    seeing, outcome = gather(observations.start, rows)
     return dynamics._replace(
         transitions=Rows(
             offsets(np.bincount(source, minlength=len(rows))), column[order], chance[order]
         ),
         observation_probs=Rows(
             offsets(np.bincount(seeing)),
-            observation_probs.column[sight],
-            observation_probs.value[sight],
+            observations.column[outcome],
+            observations.value[outcome],
         ),
         payoff=payoff,
         allowed=allowed,
@@ -96,7 +96,7 @@ def _idle_actions(problem: Problem) -> list[int]:
         or any(own.every_history or not own.is_stationary(problem.horizon) for own in monitors)
     ):
         return []
-    is_charged = sum(own.action_table.any(axis=(0, 1)) for own in monitors) + rewards.any((0, 1))
+    is_charged = np.any([t.any((0, 1)) for t in (rewards, *(m.action_table for m in monitors))], 0)
     idle, tables = [], tables_of(model)
     for action in range(model.num_actions):
         starts, seen = (

@@ -11,9 +11,8 @@ from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.arrays import Floats, Floats2, Ints
 from cpomdp_ilp._util.text import printable
 from cpomdp_ilp.model.constraints.chance import RiskMonitor
-from cpomdp_ilp.model.constraints.monitor import at_step
+from cpomdp_ilp.model.constraints.monitor import FAILED, at_step
 from cpomdp_ilp.model.constraints.penalty import PenaltyMonitor
-from cpomdp_ilp.model.constraints.run_budget import BudgetMonitor
 from cpomdp_ilp.model.internals import (
     monitors_of,
     rewards_of,
@@ -21,7 +20,7 @@ from cpomdp_ilp.model.internals import (
 )
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.team import Team
-from cpomdp_ilp.policy.forward import check_available
+from cpomdp_ilp.policy.forward import check_available, memory_after
 from cpomdp_ilp.policy.graph import STOP, UNSEEN, PolicyGraph
 from cpomdp_ilp.policy.mixture import Plan, plans_for
 from cpomdp_ilp.policy.policy import graph_for
@@ -93,15 +92,11 @@ def simulate(
 def _sampled(problem: Problem, graph: PolicyGraph, runs: int, rng: np.random.Generator) -> Floats2:
     """[column, run]: the value, and then each penalty or whether the run has failed."""
     model, tables, monitors = problem.model, tables_of(problem.model), monitors_of(problem)
-    moves, sights = _Sampler(tables.transition, rng), _Sampler(tables.observation, rng)
+    transitions, observations = _Sampler(tables.transition, rng), _Sampler(tables.observation, rng)
     state = rng.choice(model.num_states, runs, p=model.initial_belief)
     totals = np.zeros((1 + len(monitors), runs))
     value, usage = totals[0], totals[1:]
-    spent = {
-        k: np.zeros(runs, np.int64)
-        for k, own in enumerate(monitors)
-        if isinstance(own, BudgetMonitor)
-    }
+    memory = {k: np.zeros(runs, np.int64) for k, own in enumerate(monitors) if own.has_memory}
     for k, monitor in enumerate(monitors):
         if isinstance(monitor, RiskMonitor):
             usage[k] = rng.random(runs) < monitor.failed[state]
@@ -118,21 +113,21 @@ def _sampled(problem: Problem, graph: PolicyGraph, runs: int, rng: np.random.Gen
         action, weight = graph.action[node], model.discount**step
         check_available(problem, state, action)
         value[run] += weight * at_step(rewards_of(problem), step)[state, action]
-        move = moves.draw(action * model.num_states + state)
-        landed = tables.transition.indices[move].astype(np.int64)
+        entry = transitions.draw(action * model.num_states + state)
+        landed = tables.transition.indices[entry].astype(np.int64)
         for k, monitor in enumerate(monitors):
             if isinstance(monitor, PenaltyMonitor):
                 usage[k, run] += weight * at_step(monitor.table, step)[state, action]
-            elif isinstance(monitor, BudgetMonitor):
-                total = spent[k][run] + at_step(monitor.cost, step)[state, action]
-                spent[k][run] = np.minimum(total, monitor.limit + 1)  # It would overflow in time.
-                usage[k] = spent[k] > monitor.limit
+            elif k in memory:
+                after = memory_after(monitor, step, memory[k][run], state, action)
+                usage[k, run[after == FAILED]] = 1.0
+                memory[k][run] = np.where(after == FAILED, 0, after)
             elif isinstance(monitor, RiskMonitor) and step < monitor.steps:
                 usage[k, run[monitor.risky[landed]]] = 1.0
                 if monitor.hazard is not None:
-                    usage[k, run[rng.random(len(run)) < monitor.hazard[move]]] = 1.0
-        sight = sights.draw(action * model.num_states + landed)
-        state, seen = landed, tables.observation.indices[sight].astype(np.int64)
+                    usage[k, run[rng.random(len(run)) < monitor.hazard[entry]]] = 1.0
+        outcome = observations.draw(action * model.num_states + landed)
+        state, seen = landed, tables.observation.indices[outcome].astype(np.int64)
     if problem.terminal_reward is not None:
         value[run] += model.discount**problem.horizon * problem.terminal_reward[state]
     return totals

@@ -94,6 +94,8 @@ class _Chain:
         self._penalties = {
             k: own for k, own in enumerate(self._monitors) if isinstance(own, PenaltyMonitor)
         }
+        if len(self._risks | self._budgets | self._penalties) < len(self._monitors):
+            raise CpomdpError("a chain can be written only for the built-in kinds of constraint")
         self._costs = {k: own.table for k, own in self._penalties.items()} | {
             k: own.given[0] for k, own in self._budgets.items()
         }

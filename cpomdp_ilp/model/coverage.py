@@ -130,10 +130,10 @@ def _terminal(model: Any) -> Bools:
 
 def landings(model: Any) -> Bools:
     """The rows of the observation table that an action can lead to, from a state that goes on."""
-    moves, size = model._transitions, model.num_states
-    row = owners(moves.indptr)
-    landed = np.zeros(moves.shape[0], bool)
-    landed[(row - row % size + moves.indices)[~model._terminal[row % size]]] = True
+    transitions, size = model._transitions, model.num_states
+    row = owners(transitions.indptr)
+    landed = np.zeros(transitions.shape[0], bool)
+    landed[(row - row % size + transitions.indices)[~model._terminal[row % size]]] = True
     return landed
 
 

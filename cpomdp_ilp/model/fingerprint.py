@@ -23,7 +23,7 @@ def model_digest(model: POMDP, text: Callable[[Any], str] = str, former: bool = 
     """Equal for models with the same names, in the same order, and the same numbers."""
     names = [[*map(text, labels)] for labels in _names(model, former)]
     digest = hashlib.sha256(json.dumps([names, bool(model.minimize)]).encode())
-    transitions, observation_probs = (
+    transitions, observing = (
         model._transitions.sorted_indices(),
         model._observation_probs.sorted_indices(),
     )
@@ -33,15 +33,15 @@ def model_digest(model: POMDP, text: Callable[[Any], str] = str, former: bool = 
     for whole in (
         transitions.indptr,
         transitions.indices,
-        observation_probs.indptr,
-        observation_probs.indices,
+        observing.indptr,
+        observing.indices,
         initial_observation,
     ):
         digest.update(np.asarray(whole, "<i8").tobytes())
     digest.update(model._available.tobytes() + model._terminal.tobytes())
     for real in (
         transitions.data,
-        observation_probs.data,
+        observing.data,
         model.reward,
         model.initial_belief,
         [model.discount],
@@ -111,7 +111,7 @@ class _Ordered:
         unseen = model._coverage.unseen
         shown = np.ones(len(row), bool) if unseen is None else ~unseen
         transitions, self.transitions = cells(model._transitions, state, np.ones(len(row), bool))
-        observation_probs, entries = cells(model._observation_probs, seen, shown)
+        observing, entries = cells(model._observation_probs, seen, shown)
         chances, likelihoods = (
             model._transitions.data[self.transitions],
             model._observation_probs.data[entries],
@@ -121,7 +121,7 @@ class _Ordered:
         )
         self._whole = (
             transitions,
-            observation_probs,
+            observing,
             initial_observation,
             model._available[S][:, A],
             model._terminal[S],

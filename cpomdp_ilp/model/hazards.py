@@ -46,15 +46,15 @@ def by_position(hazard: Any, states: Names, actions: Names) -> Any:
 
 def by_transition(hazard: Any, model: Any) -> Table | None:
     """For each entry of the model's transition matrix, or None if all are 0."""
-    moves, S = model._transitions, model.num_states
-    states, row = original(model._states), owners(moves.indptr)
+    transitions, S = model._transitions, model.num_states
+    states, row = original(model._states), owners(transitions.indptr)
     table, source = by_position(hazard, states, model._actions), origin(model._states)[row % S]
     if joint := left_out(model._coverage.parts, model._actions, hazard):
         table = _with_joint(table, joint)
     if isinstance(table, tuple):
         stacked = sparse.csr_array(sparse.vstack(table, format="csr"), copy=True)
         stacked.sum_duplicates()
-        wanted = (row // S * len(states) + source) * S + origin(model._states)[moves.indices]
+        wanted = (row // S * len(states) + source) * S + origin(model._states)[transitions.indices]
         at = find(owners(stacked.indptr) * S + stacked.indices, wanted)
         chance = np.append(stacked.data, 0.0)[at]
     else:
@@ -71,6 +71,8 @@ def _with_joint(table: Any, joint: Parts) -> Any:
     return tuple(each) if isinstance(table, tuple) else np.column_stack(each)
 
 
-def weighted(moves: Any, factor: Table) -> Any:
+def weighted(transitions: Any, factor: Table) -> Any:
     """A transition matrix with each entry times its `factor`."""
-    return sparse.csr_array((moves.data * factor, moves.indices, moves.indptr), moves.shape)
+    return sparse.csr_array(
+        (transitions.data * factor, transitions.indices, transitions.indptr), transitions.shape
+    )

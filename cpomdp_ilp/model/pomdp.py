@@ -296,14 +296,14 @@ class POMDP(Revisable):
 
     def _by_position(self) -> dict[str, Any]:
         """The constructor's arguments, in forms that no name can change."""
-        sight = self.initial_observation
+        initial = self.initial_observation
         return {name: getattr(self, name) for name in (*_AS_GIVEN, *_EXTRAS)} | {
             "transition": per_action(self._all_transitions, len(self.original_states)),
             "observation": self._by_transition
             or per_action(self._observation_probs, self.num_states),
             "reward": self._all_rewards,
             "initial_belief": self._cut(self.initial_belief),
-            "initial_observation": sight and self._cut(sight),
+            "initial_observation": initial and self._cut(initial),
             "penalties": {**self.penalties, **vars(self).get("_penalty_functions", {})},
             "states": original(self._states),
             "actions": self._actions,
@@ -444,10 +444,10 @@ class POMDP(Revisable):
             cells: tuple[Ints, ...] = row % S, row // S, self._transitions.indices
             if table.ndim == 4:
                 rows = np.arange(len(row)) if self._by_transition else row - row % S + cells[2]
-                move, entry = gather(self._observation_probs.indptr, rows)
+                source, entry = gather(self._observation_probs.indptr, rows)
                 row, cells = (
-                    row[move],
-                    (*(own[move] for own in cells), self._observation_probs.indices[entry]),
+                    row[source],
+                    (*(own[source] for own in cells), self._observation_probs.indices[entry]),
                 )
             self._reward_varies = varies(row, table[cells], A * S).reshape(A, S).T
         if table.ndim == 4 and self._by_transition:

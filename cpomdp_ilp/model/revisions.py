@@ -43,9 +43,9 @@ class Revisable(Refreezing):
         return self._state()
 
     def __copy__(self) -> Self:
-        twin = object.__new__(type(self))
-        twin.__setstate__(self._state())
-        return twin
+        copied = object.__new__(type(self))
+        copied.__setstate__(self._state())
+        return copied
 
     def _state(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in _PERSONAL}
@@ -55,14 +55,14 @@ class Revisable(Refreezing):
         yield self, fresh._state()
 
     def _as_it_is(self) -> Self:
-        """A twin that never changes. It shares all arrays."""
+        """A copy that never changes. It shares all arrays."""
         if self._is_snapshot:
             return self
         if "_snapshot" not in vars(self):
-            twin = object.__new__(type(self))
+            copied = object.__new__(type(self))
             for name, value in self._state().items():
-                vars(twin)[name] = value._as_it_is() if isinstance(value, Revisable) else value
-            twin._is_snapshot, self._snapshot = True, twin
+                vars(copied)[name] = value._as_it_is() if isinstance(value, Revisable) else value
+            copied._is_snapshot, self._snapshot = True, copied
         return self._snapshot
 
     def _check_is_no_slip(self, name: str) -> None:

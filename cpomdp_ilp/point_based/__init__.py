@@ -1,1 +1,1 @@
-"""Long horizons: plan graphs from point-based backups, fitted to the budgets by the knapsack."""
+"""Long horizons: point-based value iteration, fitted to the budgets by a knapsack problem."""

@@ -23,7 +23,9 @@ class Blocks(NamedTuple):
     member: Ints
     size: Ints2  # [t, block]: only its first so many states can occur at step t
     degree: Ints  # the most observations that can follow one action
-    sightings: Ints2  # [a, o]: the number of pairs (s', o') with o' < o that are possible after a
+    observed_before: (
+        Ints2  # [a, o]: the number of pairs (s', o') with o' < o that are possible after a
+    )
 
 
 class _Closure(NamedTuple):
@@ -37,7 +39,7 @@ class _Closure(NamedTuple):
     degree: Ints
     states: Ints
     landed: Ints  # [s]: the turn in which it was last landed in
-    sighted: Ints2  # [o]: the turn in which it was last seen, and in which state
+    observed: Ints2  # [o]: the turn in which it was last seen, and in which state
     counters: Ints  # head, tail, turn
 
 
@@ -46,9 +48,9 @@ def blocks_of(dynamics: Dynamics, limits: Limits) -> Blocks:
     S = len(dynamics.allowed)
     live, waiting = np.zeros((2, S), bool)
     queue, degree, states, landed = np.zeros((4, S + 1), np.int64)
-    sighted, counters = np.zeros((dynamics.num_observations, 2), np.int64), np.zeros(3, np.int64)
+    observed, counters = np.zeros((dynamics.num_observations, 2), np.int64), np.zeros(3, np.int64)
     closure = _Closure(
-        np.arange(S), np.arange(S), live, waiting, queue, degree, states, landed, sighted, counters
+        np.arange(S), np.arange(S), live, waiting, queue, degree, states, landed, observed, counters
     )
     root = 0
     while root < len(dynamics.root_seen) or counters[0] != counters[1]:
@@ -76,8 +78,8 @@ def blocks_of(dynamics: Dynamics, limits: Limits) -> Blocks:
         owners(dynamics.observation_probs.start) % A * Z + dynamics.observation_probs.column,
         minlength=A * Z,
     )
-    sightings = pairs.reshape(A, Z).cumsum(axis=1) - pairs.reshape(A, Z)
-    return Blocks(of, rank, start, member, size, degree[leaders], sightings)
+    observed_before = pairs.reshape(A, Z).cumsum(axis=1) - pairs.reshape(A, Z)
+    return Blocks(of, rank, start, member, size, degree[leaders], observed_before)
 
 
 @kernel
@@ -113,7 +115,7 @@ def _join_successors(
     dynamics: Dynamics, closure: _Closure, states: Ints, action: int
 ) -> tuple[int, int]:
     """Returns how many observations can follow, and the work done."""
-    transitions, observation_probs, num_actions = (
+    transitions, observations, num_actions = (
         dynamics.transitions,
         dynamics.observation_probs,
         dynamics.allowed.shape[1],
@@ -130,13 +132,13 @@ def _join_successors(
                 continue
             closure.landed[landed] = turn
             view = landed * num_actions + action
-            for seen in observation_probs.column[
-                observation_probs.start[view] : observation_probs.start[view + 1]
+            for seen in observations.column[
+                observations.start[view] : observations.start[view + 1]
             ]:
-                if closure.sighted[seen, 0] != turn:
-                    closure.sighted[seen, 0], closure.sighted[seen, 1] = turn, landed
+                if closure.observed[seen, 0] != turn:
+                    closure.observed[seen, 0], closure.observed[seen, 1] = turn, landed
                     degree += 1
-                one, other = _leader(closure, closure.sighted[seen, 1]), _leader(closure, landed)
+                one, other = _leader(closure, closure.observed[seen, 1]), _leader(closure, landed)
                 one, other = min(one, other), max(one, other)
                 if (one != other or not closure.live[one]) and not closure.waiting[one]:
                     closure.live[one] = closure.waiting[one] = True

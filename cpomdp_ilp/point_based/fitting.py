@@ -1,4 +1,4 @@
-"""Fitting the pool to the budgets: the knapsack over the top of the tree."""
+"""Fitting the α-vectors to the budgets: a knapsack problem on the prefix tree."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,12 +11,12 @@ from cpomdp_ilp.core.branch_and_bound import BranchAndBound
 from cpomdp_ilp.core.incumbent import Incumbent
 from cpomdp_ilp.core.solution import Solution
 from cpomdp_ilp.point_based import parameters
-from cpomdp_ilp.point_based.bans import Bans, Path, trunk_of
 from cpomdp_ilp.point_based.goal import Goal
-from cpomdp_ilp.point_based.plans import descendants, leaves_of, plan_of
-from cpomdp_ilp.point_based.pool import Nodes
-from cpomdp_ilp.point_based.top import Growth, bytes_per_history, grow
-from cpomdp_ilp.point_based.top_tree import TopTree
+from cpomdp_ilp.point_based.lower.alpha_vectors import Nodes
+from cpomdp_ilp.point_based.prefix.bans import Bans, Path, branched_of
+from cpomdp_ilp.point_based.prefix.growth import Growth, bytes_per_history, grow
+from cpomdp_ilp.point_based.prefix.policies import descendants, leaves_of, plan_of
+from cpomdp_ilp.point_based.prefix.prefix_tree import PrefixTree
 from cpomdp_ilp.policy.graph import PolicyGraph
 from cpomdp_ilp.relaxation.lagrangian import Relaxation, proved_bound, relax, units_of
 from cpomdp_ilp.search.branching import branching_option
@@ -29,29 +29,29 @@ _SECONDS_TO_VERIFY_AN_ENTRY, _SECONDS_FOR_AN_EDGE = 2e-8, 1e-7
 
 
 def most_histories(goal: Goal) -> int:
-    """How large a top its share of the memory allows. With no budget to fit, none is of use."""
+    """The most that a prefix tree has memory for. With no budget to fit, it needs none."""
     values = goal.values
     each = bytes_per_history(values.dynamics, 30) + 16 * values.blocks.size.max(initial=0)
-    return int(goal.limits.free_bytes * parameters.TOP_MEMORY / each) * bool(len(goal.capacity))
+    return int(goal.limits.free_bytes * parameters.PREFIX_MEMORY / each) * bool(len(goal.capacity))
 
 
 @dataclass(frozen=True)
 class Fit:
-    """A top, and its relaxation unless it holds no plan."""
+    """A prefix tree, and its relaxation unless it holds no plan."""
 
     goal: Goal
-    top_tree: TopTree
+    prefix_tree: PrefixTree
     nodes: Nodes
     relaxed: tuple[Relaxation, Mapping] | None
     work: float
 
     @classmethod
-    def of(cls, goal: Goal, bans: Bans, price: Floats, slack: float, size: int) -> "Fit":
-        """The top of about `size` histories that keeps `bans`, and is grown for `price`."""
+    def of(cls, goal: Goal, bans: Bans, multipliers: Floats, slack: float, size: int) -> "Fit":
+        """With about `size` histories. It keeps `bans`, and is grown for `multipliers`."""
         values, capacity = goal.values, goal.capacity
         dynamics = values.dynamics
         growth = Growth(
-            goal.ladder(price),
+            goal.grid(multipliers),
             len(parameters.GUIDES),
             units_of(capacity),
             capacity == 0,
@@ -59,50 +59,57 @@ class Fit:
             min(size, most_histories(goal)),
             values.num_sweeps,
         )
-        trunk = trunk_of(bans, dynamics.allowed.shape[1])
-        top, work = grow(
-            dynamics, values.blocks, values.pool, values.nodes, trunk, growth, goal.limits
+        branched = branched_of(bans, dynamics.allowed.shape[1])
+        prefix, work = grow(
+            dynamics, values.blocks, values.alphas, values.nodes, branched, growth, goal.limits
         )
-        top_tree = TopTree.of(top, values.nodes, dynamics.start_payoff)
-        restricted = restrict(top_tree.tree, np.ones(top_tree.tree.num_options, bool))
-        relaxed = restricted and (relax(restricted[0], capacity, goal.limits, price), restricted[1])
+        prefix_tree = PrefixTree.of(prefix, values.nodes, dynamics.start_payoff)
+        restricted = restrict(prefix_tree.tree, np.ones(prefix_tree.tree.num_options, bool))
+        relaxed = restricted and (
+            relax(restricted[0], capacity, goal.limits, multipliers),
+            restricted[1],
+        )
         return cls(
-            goal, top_tree, values.nodes, relaxed, work + 5e5 + 300 * top_tree.tree.num_options
+            goal,
+            prefix_tree,
+            values.nodes,
+            relaxed,
+            work + 5e5 + 300 * prefix_tree.tree.num_options,
         )
 
     @property
-    def price(self) -> Floats:
-        """The best weights for the relaxation. They ignore the value if no mix of plans fits."""
-        return self.relaxed[0].weights if self.relaxed else self.goal.thrifty()
+    def multipliers(self) -> Floats:
+        """The best weights for the relaxation. They ignore the value if no mixture fits."""
+        return self.relaxed[0].weights if self.relaxed else self.goal.min_usage()
 
     @property
     def mixed_value(self) -> float:
-        """What the best mix of this top's plans earns. No bound on a mix can be lower."""
-        return self.relaxed[0].bound if self.relaxed and self.price[0] > 0 else -np.inf
+        """What the best mixture of its plans earns. No dual bound on mixtures can be lower."""
+        return self.relaxed[0].bound if self.relaxed and self.multipliers[0] > 0 else -np.inf
 
     def floor_under(self, weights: Floats) -> float:
         """The least that an upper bound under `weights` can come down to."""
-        total = best_choice(self.top_tree.tree, weights)[2]
+        total = best_choice(self.prefix_tree.tree, weights)[2]
         if total[0] == -np.inf:
             return -np.inf
         return proved_bound(float(total @ weights), weights, self.goal.capacity)
 
     def search(self, max_work: float) -> float:
-        """Offer the best plan that the tree search finds on this top. Returns the work done."""
+        """Offer the best plan that the tree search finds here. Returns the work done."""
         goal, incumbent = self.goal, self.goal.incumbent
         if (mix := goal.mix) and self.mixed_value > incumbent.value:
             builders = [self._builder(counts, 1 + len(goal.capacity)) for counts in self._mixed()]
             incumbent.offer(self.mixed_value, lambda: mix([build() for build in builders]), "graph")
         if self.relaxed is None or self.relaxed[0].bound <= incumbent.value or goal.mix:
             return 0.0
-        # Its bounds hold for this top alone, so the search has an incumbent of its own.
+        # Its bounds hold for this prefix tree alone, so the search has an incumbent of its own.
         own: Incumbent[Floats] = incumbent.challenger(1 / 4)
         task = Task(goal.capacity, own, goal.limits, lambda counts: counts)
         tree, mapping = self.relaxed[0].tree, self.relaxed[1]
-        root = WholeTree(task, tree, np.ones(tree.num_options, bool), mapping, self.price)
+        root = WholeTree(task, tree, np.ones(tree.num_options, bool), mapping, self.multipliers)
         search = BranchAndBound(root, own, goal.limits)
         try:
-            choice, copies, total = best_choice(tree, goal.with_value(goal.thrifty()))
+            choice, copies, total = best_choice(tree, goal.with_value(goal.min_usage()))
             if (total[1:] <= task.capacity).all():
                 task.offer(float(total[0]), counts_of(tree, choice, copies), mapping, "graph")
             search.advance(max_work / 100)
@@ -112,14 +119,14 @@ class Fit:
         return min(max_work, search.num_subproblems * (3e5 + 100 * tree.num_options))
 
     def offer(self, value: float, counts: Floats, stage: str) -> None:
-        """Offer a plan of the top's tree."""
+        """Offer a plan of the prefix tree."""
         build = self._builder(counts, 1)
         self.goal.incumbent.offer(value, lambda: Solution.of(build()), stage)
 
     def _builder(self, counts: Floats, copies: int) -> Callable[[], PolicyGraph]:
         """It keeps back the time that checking so many such plans will take."""
         dynamics, blocks, nodes = self.goal.values.dynamics, self.goal.values.blocks, self.nodes
-        below = descendants(nodes, leaves_of(self.top_tree, counts)[1])
+        below = descendants(nodes, leaves_of(self.prefix_tree, counts)[1])
         states = blocks.size[nodes.step[below], nodes.block[below]].sum()
         links = (
             len(dynamics.transitions.column) + len(dynamics.observation_probs.column)
@@ -127,13 +134,13 @@ class Fit:
         edges = np.sum(nodes.edge_start[below + 1] - nodes.edge_start[below])
         seconds = states * (links + 8) * _SECONDS_TO_VERIFY_AN_ENTRY + edges * _SECONDS_FOR_AN_EDGE
         self.goal.limits.keep_back(copies * seconds)
-        return partial(plan_of, dynamics, blocks, nodes, self.top_tree, counts)
+        return partial(plan_of, dynamics, blocks, nodes, self.prefix_tree, counts)
 
     def mixed_plans(self) -> Ints2:
-        """For each plan of the mix, its action at each history."""
+        """For each plan of the mixture, its action at each history."""
         if self.relaxed is None:
-            return np.full((1, len(self.top_tree.top.step)), -1)
-        return np.array([self.top_tree.actions(counts) for counts in self._mixed()])
+            return np.full((1, len(self.prefix_tree.prefix.step)), -1)
+        return np.array([self.prefix_tree.actions(counts) for counts in self._mixed()])
 
     def _mixed(self) -> list[Floats]:
         assert self.relaxed
@@ -147,10 +154,12 @@ class Fit:
         chosen = self.relaxed and branching_option(self.relaxed[0])
         if self.relaxed is None or chosen is None:
             return None
-        top_tree, option = self.top_tree, self.relaxed[1].origin[chosen] - 1
-        history, slot = int(top_tree.history[option]), int(top_tree.kind[option])
-        if slot > top_tree.num_actions:
+        prefix_tree, option = self.prefix_tree, self.relaxed[1].origin[chosen] - 1
+        history, slot = int(prefix_tree.history[option]), int(prefix_tree.kind[option])
+        if slot > prefix_tree.num_actions:
             slot = int(
-                self.nodes.action[top_tree.top.leaf[history, slot - top_tree.num_actions - 1]]
+                self.nodes.action[
+                    prefix_tree.prefix.leaf[history, slot - prefix_tree.num_actions - 1]
+                ]
             )
-        return top_tree.path(history), slot
+        return prefix_tree.path(history), slot

@@ -25,7 +25,9 @@ class Goal:
     incumbent: Incumbent[Solution]
     limits: Limits
     mix: Callable[[list[PolicyGraph]], Solution] | None = None
-    past_prices: deque[Floats] = field(default_factory=lambda: deque(maxlen=parameters.PAST_PRICES))
+    past_multipliers: deque[Floats] = field(
+        default_factory=lambda: deque(maxlen=parameters.PAST_MULTIPLIERS)
+    )
 
     @property
     def typical_value(self) -> float:
@@ -33,7 +35,7 @@ class Goal:
         value = self.incumbent.value
         return value if value and value > -np.inf else self.incumbent.bound
 
-    def thrifty(self) -> Floats:
+    def min_usage(self) -> Floats:
         return min_usage_weights(self.capacity)
 
     def with_value(self, weights: Floats) -> Floats:
@@ -45,26 +47,29 @@ class Goal:
             parameters.TIE_BREAK * size / (self.incumbent.largest_reward or 1.0), weights[1:]
         )
 
-    def for_pool(self, weights: Floats) -> Floats:
-        """`weights` in the form that scores the pool."""
+    def for_scoring(self, weights: Floats) -> Floats:
+        """`weights` in the form that scores the α-vector set."""
         weights = self.with_value(weights).copy()
         weights[1:][self.capacity == 0] = -np.inf
         return weights
 
-    def ladder(self, price: Floats) -> Floats2:
-        """The weights under which the top lists nodes: the price, the guides, and the rest."""
+    def grid(self, multipliers: Floats) -> Floats2:
+        """The weights under which each history lists a node: `multipliers`, guides, and others."""
         K, upper = len(self.capacity), self.values.upper
         if K == 0:
             return np.ones((1, 1))
-        multiples = np.repeat([1.0, *parameters.GUIDES, *parameters.RUNGS], K).reshape(-1, K)
+        multiples = np.repeat([1.0, *parameters.GUIDES, *parameters.GRID], K).reshape(-1, K)
         if K > 1:
             skews = np.repeat(parameters.SKEWS, min(K, 3))[:, None]
             drawn = np.exp(skews * self.values.random.normal(size=(len(skews), K)))
             multiples = np.vstack([multiples, drawn])
-        rungs = [np.append(price[0] if row.any() else 1.0, price[1:] * row) for row in multiples]
-        rungs += [
-            *self.past_prices,
-            self.thrifty(),
+        points = [
+            np.append(multipliers[0] if row.any() else 1.0, multipliers[1:] * row)
+            for row in multiples
+        ]
+        points += [
+            *self.past_multipliers,
+            self.min_usage(),
             *([upper.weights] if upper and upper.weights is not None else []),
         ]
-        return np.array([self.with_value(rung) for rung in rungs])
+        return np.array([self.with_value(point) for point in points])

@@ -14,11 +14,11 @@ from cpomdp_ilp.core.method import Method
 from cpomdp_ilp.mip.solver import Solver
 from cpomdp_ilp.point_based.fitting import Fit
 from cpomdp_ilp.point_based.goal import Goal
-from cpomdp_ilp.point_based.parameters import SOLVERS_TOP
-from cpomdp_ilp.point_based.pool_reuse import inherit
-from cpomdp_ilp.point_based.rounds import Region, first_plan
-from cpomdp_ilp.point_based.top_ilp import solve_top
-from cpomdp_ilp.point_based.upper_bound import observed_bound
+from cpomdp_ilp.point_based.parameters import SOLVERS_PREFIX
+from cpomdp_ilp.point_based.prefix_ilp import solve_prefix
+from cpomdp_ilp.point_based.reuse import inherit
+from cpomdp_ilp.point_based.rounds import Subproblem, first_plan
+from cpomdp_ilp.point_based.upper.upper_bound import observed_bound
 from cpomdp_ilp.point_based.value_function import ValueFunction
 from cpomdp_ilp.relaxation.columns import mixture_of
 from cpomdp_ilp.relaxation.lagrangian import min_usage_weights
@@ -37,7 +37,7 @@ class PointBasedCache:
     @property
     def multipliers(self) -> Floats | None:
         """The latest weights of the Lagrangian objective."""
-        return self.values.price if self.values else None
+        return self.values.multipliers if self.values else None
 
 
 class PointBased(Method):
@@ -46,8 +46,11 @@ class PointBased(Method):
     stage = "graph"
 
     def __init__(self, goal: Goal) -> None:
-        price = goal.values.price
-        self._goal, self._root = goal, Region(goal, goal.thrifty() if price is None else price)
+        multipliers = goal.values.multipliers
+        self._goal, self._root = (
+            goal,
+            Subproblem(goal, goal.min_usage() if multipliers is None else multipliers),
+        )
         self._search = BranchAndBound(self._root, goal.incumbent, goal.limits)
         self._search.stage = self.stage
 
@@ -56,9 +59,7 @@ class PointBased(Method):
         cache, settings, limits = instance.cache(PointBasedCache), context.settings, context.limits
         dynamics, capacity, incumbent = instance.dynamics, instance.capacity, context.incumbent
         with context.stage("warm_start", cls.stage):
-            if (
-                dynamics.sweep_bytes > context.tuning.large_system
-            ):  # Its own bound is long in coming.
+            if dynamics.sweep_bytes > context.tuning.large_system:  # Its own bound comes late.
                 free, least = np.append(1.0, 0 * capacity), min_usage_weights(capacity)
                 for weights in (free, least) if len(capacity) else (free,):
                     incumbent.prove(observed_bound(dynamics, weights, capacity, limits), cls.stage)
@@ -68,13 +69,13 @@ class PointBased(Method):
             goal = Goal(cache.values, capacity, incumbent, limits, mix)
             first_plan(goal)
             if cache.earlier:
-                inherit(goal.values, *cache.earlier, goal.for_pool(goal.thrifty()), limits)
+                inherit(goal.values, *cache.earlier, goal.for_scoring(goal.min_usage()), limits)
                 cache.earlier = None
         return cls(goal)
 
     @property
     def num_variables(self) -> int | None:
-        return next((fit.top_tree.tree.num_options - 1 for _, fit in self._root.latest), None)
+        return next((fit.prefix_tree.tree.num_options - 1 for _, fit in self._root.latest), None)
 
     def advance(self, work: float) -> None:
         search = self._search
@@ -86,11 +87,15 @@ class PointBased(Method):
                 search.bound,
                 search.is_exhausted,
             )
-            if self._root.pace.price is not None and not self._goal.mix:
-                self._goal.values.price = self._root.pace.price
+            if self._root.balance.multipliers is not None and not self._goal.mix:
+                self._goal.values.multipliers = self._root.balance.multipliers
 
     def solve_prefix_with(self, solver: str, context: Context) -> None:
         """Hand a MIP solver a small prefix tree, which is grown for the present multipliers."""
-        price = self._root.price if self._root.pace.price is None else self._root.pace.price
-        fit = Fit.of(self._goal, {}, price, math.inf, SOLVERS_TOP)
-        solve_top(fit, Solver(solver, context))
+        multipliers = (
+            self._root.multipliers
+            if self._root.balance.multipliers is None
+            else self._root.balance.multipliers
+        )
+        fit = Fit.of(self._goal, {}, multipliers, math.inf, SOLVERS_PREFIX)
+        solve_prefix(fit, Solver(solver, context))

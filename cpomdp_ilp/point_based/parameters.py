@@ -10,44 +10,45 @@ FIRST_EFFORT = 3e6
 EFFORT_GROWTH = 1.3
 USUAL_EFFORT = 2.5e8  # A time limit loses the sweep that it cuts, so past this they grow slowly:
 LATE_EFFORT_SHARE = 0.03  # to this share of all the work so far.
-EFFORT_AFTER_BRANCHING = 0.7  # Each half has less left to find out.
+EFFORT_AFTER_BRANCHING = 0.7  # Each branch has less left to find out.
 
 # The sweeps' share of a round follows what they have lately gained, against what the trials have.
-PLAN_BIAS = 6.0  # Users want a better plan more than a better bound.
-SWEEP_SHARE = (0.2, 0.75)  # Neither side is starved, as each guides the other.
+PLAN_BIAS = 6.0  # Users want a better plan more than a better dual bound.
+SWEEP_SHARE = (0.2, 0.75)  # Both always get some work, as each guides the other.
 MEMORY_OF_GAINS = 0.7
 
 # Sweeps.
 FEWEST_RUNS = 4
 NOVELTY = 0.15  # More runs are of no use once fewer of their beliefs than this are distinct.
-PRICE_JITTER = 0.05  # Every other sweep is off the price, so that the top has nodes to trade.
+MULTIPLIER_JITTER = 0.05  # of every other sweep, so that the prefix tree has nodes to choose from
 LEAST_MASS = 1e-5  # Lighter entries cost time, and hardly ever change which node is best.
 RARE_REWARD = 1e3  # A reward of this many times the value makes lighter entries count.
-LEAST_GAIN = 0.3  # of the tolerance, over all steps. Smaller gains only crowd the pool.
-NODES_PER_RUN = 2  # What a cell keeps. A backup's time is in proportion to it.
+LEAST_GAIN = 0.3  # of the tolerance, over all steps. Smaller gains only add α-vectors.
+NODES_PER_RUN = 2  # What a bucket keeps. A backup's time is in proportion to it.
 FEWEST_NODES = 16
 REACH_POWER = 0.35  # A step whose rewards are discounted to w is reached by w ** this of the runs.
-TRIAL_BELIEFS = 0.5  # for each simulated one. They lead the pool to where the bound sees more.
-UPKEEP = 0.2  # of the sampled entries goes to the cells that no sample reaches.
+TRIAL_BELIEFS = 0.5  # for each simulated one. They lie where the upper bound is still high.
+UPKEEP = 0.2  # of the sampled entries goes to the buckets that no sample reaches.
 
-# The top.
-FIRST_TOP, TOP_PER_STEP = 50, 3  # In histories. A plan may have to change course at any step.
-FIRST_DEPTH, DEPTH_GROWTH = 128, 6  # But only a narrow top gets deep, so room is made as it does.
-TOP_SHARE, SEARCH_SHARE = 0.3, 0.15  # of a round, at most, to grow it and to search it
-GUIDES = (0.99, 1.01)  # Multiples of the price that straddle it, as the mixed plans do.
-RUNGS = (0.0, 0.2, 0.5, 0.8, 0.95, 1.05, 1.25, 2.0, 5.0)  # For the price to move, and to fill.
-PAST_PRICES = 4  # also rungs. A price that forgets where it has been swings to and fro for ever.
-SKEWS = (0.03, 0.1, 0.3, 1.0)  # Several prices must also move against each other.
+# The prefix tree.
+FIRST_PREFIX, PREFIX_PER_STEP = 50, 3  # In histories. A plan may have to change course at any step.
+FIRST_DEPTH, DEPTH_GROWTH = 128, 6  # Only a narrow tree gets deep, so room is made as it does.
+PREFIX_SHARE, SEARCH_SHARE = 0.3, 0.15  # of a round, at most, to grow it and to search it
+# Multiples of λ. The plans of the best mixture lie on either side of it, as the guides do.
+GUIDES = (0.99, 1.01)
+GRID = (0.0, 0.2, 0.5, 0.8, 0.95, 1.05, 1.25, 2.0, 5.0)  # for λ to move, and for greedy rounding
+PAST_MULTIPLIERS = 4  # They are grid points too. Without them, λ oscillates.
+SKEWS = (0.03, 0.1, 0.3, 1.0)  # Several multipliers must also move against each other.
 TIE_BREAK = 1e-13  # What the largest reward counts for, in budgets, where usage alone matters.
-RIPENESS = 3.0  # Branch once mixing accounts for 1 part of the gap in 1 + this.
-SOLVERS_TOP = 400  # The histories that a MIP solver gets. It is slow on more.
-SOLVERS_TIME = 0.2  # of what is left. The pool and the bound need the rest.
+BRANCHING_RATIO = 3.0  # Branch once the duality gap is 1 part of the gap in 1 + this.
+SOLVERS_PREFIX = 400  # The histories that a MIP solver gets. It is slow on more.
+SOLVERS_TIME = 0.2  # of what is left. The lower and the upper bound need the rest.
 
 # The upper bound.
-LEAST_MASS_IN_TRIALS = 1e-4  # There the pool only shows the way.
+LEAST_MASS_IN_TRIALS = 1e-4  # There the α-vectors only guide the search.
 TRIALS_PER_PASS = 4.0  # A pass over all points waits for this many times its work in trials,
-WRONG_PRICE = 0.1  # unless old multipliers cause this share of the gap.
-PRICE_STEP = 1.2  # A loose bound is lowest at multipliers of its own, sought in such steps.
+STALE_MULTIPLIERS = 0.1  # unless old multipliers cause this share of the gap.
+MULTIPLIER_STEP = 1.2  # A loose bound is lowest at multipliers of its own, sought in such steps.
 
-# Shares of the memory limit. A sweep holds two pools and its samples, and arrays grow by copying.
-POOL_MEMORY, POINT_MEMORY, TOP_MEMORY = 0.12, 0.3, 0.05
+# Shares of the memory limit. A sweep holds two α-vector sets, and arrays grow by copying.
+VECTOR_MEMORY, POINT_MEMORY, PREFIX_MEMORY = 0.12, 0.3, 0.05

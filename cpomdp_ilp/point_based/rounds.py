@@ -1,7 +1,7 @@
-"""The method's rounds, as the subproblems of a branch and bound over the top of the tree.
+"""The method's rounds, as the subproblems of a branch and bound over the prefix tree.
 
-A round is a sweep, a fit, and trials. By themselves, rounds close in on the best randomised plan.
-Where no deterministic plan comes near that, branching takes the bound below it.
+A round is a sweep, a fit to the budgets, and trials. By themselves, rounds converge to the best
+mixture, so the gap plateaus at the duality gap. Branching takes the dual bound below that.
 """
 
 from dataclasses import dataclass, field, replace
@@ -11,9 +11,9 @@ import numpy as np
 from cpomdp_ilp._util.arrays import Floats
 from cpomdp_ilp.core.branch_and_bound import Outcome
 from cpomdp_ilp.point_based import parameters
-from cpomdp_ilp.point_based.bans import Bans, split
 from cpomdp_ilp.point_based.fitting import Fit, most_histories
 from cpomdp_ilp.point_based.goal import Goal
+from cpomdp_ilp.point_based.prefix.bans import Bans, split
 from cpomdp_ilp.point_based.tightening import tighten
 from cpomdp_ilp.point_based.work_balance import WorkBalance
 
@@ -24,25 +24,25 @@ WORK_UNIT = 100
 def first_plan(goal: Goal) -> None:
     """Offer the plan that uses least, as far as one sweep can tell."""
     if goal.values.num_sweeps == 0:
-        goal.values.sweep(goal.for_pool(goal.thrifty()), [], 0.0, 0.0, goal.limits)
-    Fit.of(goal, {}, goal.thrifty(), np.inf, 0).search(0.0)
+        goal.values.sweep(goal.for_scoring(goal.min_usage()), [], 0.0, 0.0, goal.limits)
+    Fit.of(goal, {}, goal.min_usage(), np.inf, 0).search(0.0)
 
 
 @dataclass(frozen=True)
-class Region:
+class Subproblem:
     """The plans that keep `bans`, with what the last round has learnt of them."""
 
     goal: Goal
-    price: Floats
-    pace: WorkBalance = field(default_factory=WorkBalance)
+    multipliers: Floats
+    balance: WorkBalance = field(default_factory=WorkBalance)
     bans: Bans = field(default_factory=dict)
     bound: float = np.inf
-    known: float = -np.inf  # the best value of a mix of its plans
+    known: float = -np.inf  # the best value of a mixture of its plans
     effort: float = parameters.FIRST_EFFORT
     runs: int = parameters.FEWEST_RUNS
-    size: int = parameters.FIRST_TOP
-    depth: int = parameters.FIRST_DEPTH  # that the top should have room to reach
-    # The latest fit of any region, by its bans. Only that one is kept, as a top may be large.
+    size: int = parameters.FIRST_PREFIX
+    depth: int = parameters.FIRST_DEPTH  # that the prefix tree should have room to reach
+    # The latest fit of any subproblem, with its bans. A fit may be large, so no other is kept.
     latest: list[tuple[Bans, Fit]] = field(default_factory=list)
 
     @property
@@ -54,69 +54,69 @@ class Region:
         return min(self.depth, len(self.goal.values.dynamics.reached))
 
     @property
-    def _top_size(self) -> int:
-        return max(self.size, parameters.TOP_PER_STEP * self.steps)
+    def _prefix_size(self) -> int:
+        return max(self.size, parameters.PREFIX_PER_STEP * self.steps)
 
     def examine(self) -> Outcome:
-        pace, incumbent, share = self.pace, self.goal.incumbent, self.pace.sweep_share
+        balance, incumbent, share = self.balance, self.goal.incumbent, self.balance.sweep_share
         is_current = self.latest and self.latest[0][0] is self.bans
-        fit, work = (self.latest[0][1], 0.0) if is_current else self._fit(self.price)
+        fit, work = (self.latest[0][1], 0.0) if is_current else self._fit(self.multipliers)
         before = max(fit.mixed_value, self.known)
         swept, runs = self._sweep(fit, 2 * share * self.effort)
-        fit, fitted = self._fit(fit.price)
-        if not self.bans and fit.price[0] > 0:
-            pace.price = fit.price
+        fit, fitted = self._fit(fit.multipliers)
+        if not self.bans and fit.multipliers[0] > 0:
+            balance.multipliers = fit.multipliers
 
         bound, tried = self.bound, 0.0
-        pace.credit += swept * (1 - share) / share
-        if pace.credit > 0 and bound > incumbent.cutoff:
-            bound, tried = tighten(fit, pace, bound, max(pace.credit, self.effort / 10))
-        # The first bound is a fixed cost, and so is turning the points to another region.
-        pace.credit = pace.credit - tried if is_current and self.bound < np.inf else 0.0
-        pace.note(fit.mixed_value - before, swept, self.bound - bound, tried)
+        balance.credit += swept * (1 - share) / share
+        if balance.credit > 0 and bound > incumbent.cutoff:
+            bound, tried = tighten(fit, balance, bound, max(balance.credit, self.effort / 10))
+        # The first bound is a fixed cost, and so is turning the points to another subproblem.
+        balance.credit = balance.credit - tried if is_current and self.bound < np.inf else 0.0
+        balance.note(fit.mixed_value - before, swept, self.bound - bound, tried)
         work += swept + fitted + tried
-        pace.work += work
-        pace.top_work += work - swept - tried
+        balance.work += work
+        balance.prefix_work += work - swept - tried
         if not self.bans:
             incumbent.mixed_bound = min(incumbent.mixed_bound, bound)
         if bound <= incumbent.cutoff:
             return Outcome(bound, work=work / WORK_UNIT)
         again = replace(
             self,
-            price=fit.price,
+            multipliers=fit.multipliers,
             bound=bound,
             known=max(fit.mixed_value, self.known),
-            effort=pace.next_effort(self.effort),
+            effort=balance.next_effort(self.effort),
             runs=runs,
             size=self._next_size(fit, bound),
-            depth=max(self.depth, parameters.DEPTH_GROWTH * int(fit.top_tree.top.step.max())),
+            depth=max(self.depth, parameters.DEPTH_GROWTH * int(fit.prefix_tree.prefix.step.max())),
         )
         halves = again.halves(fit) if again.steps == self.steps else ()
         return Outcome(-np.inf, halves or (again,), work / WORK_UNIT)
 
-    def _fit(self, price: Floats) -> tuple[Fit, float]:
+    def _fit(self, multipliers: Floats) -> tuple[Fit, float]:
         incumbent = self.goal.incumbent
         self.latest.clear()
         best = self.known if self.known > -np.inf else self.bound
         slack = max(best - incumbent.value, 0) + incumbent.tolerance if best > -np.inf else np.inf
-        fit = Fit.of(self.goal, self.bans, price, slack, self._top_size)
+        fit = Fit.of(self.goal, self.bans, multipliers, slack, self._prefix_size)
         self.latest.append((self.bans, fit))
-        self.pace.history_work = fit.work / len(fit.top_tree.top.step)
+        self.balance.history_work = fit.work / len(fit.prefix_tree.prefix.step)
         return fit, fit.work + fit.search(self.effort * parameters.SEARCH_SHARE)
 
     def _sweep(self, fit: Fit, effort: float) -> tuple[float, int]:
         """Returns the work done, and the number of runs that would have taken about `effort`."""
-        goal, values, weights = self.goal, self.goal.values, fit.price.copy()
+        goal, values, weights = self.goal, self.goal.values, fit.multipliers.copy()
         if values.num_sweeps % 2:
             weights[1:] *= np.exp(
-                parameters.PRICE_JITTER * values.random.normal(size=len(weights) - 1)
+                parameters.MULTIPLIER_JITTER * values.random.normal(size=len(weights) - 1)
             )
-        weights, runs = goal.for_pool(weights), min(self.runs, values.most_runs(goal.limits))
+        weights, runs = goal.for_scoring(weights), min(self.runs, values.most_runs(goal.limits))
         beliefs, work = values.sample(
-            weights, fit.top_tree.top, fit.mixed_plans(), runs, goal.limits
+            weights, fit.prefix_tree.prefix, fit.mixed_plans(), runs, goal.limits
         )
         tolerance = weights[0] * goal.incumbent.tolerance / len(values.dynamics.reached)
-        goal.past_prices.append(fit.price)
+        goal.past_multipliers.append(fit.multipliers)
         before = values.num_backups
         least_gain = parameters.LEAST_GAIN * tolerance
         work += values.sweep(weights, beliefs, least_gain, goal.typical_value, goal.limits)
@@ -126,7 +126,7 @@ class Region:
         return work, max(parameters.FEWEST_RUNS, round(runs * change))
 
     def _next_size(self, fit: Fit, bound: float) -> int:
-        """A larger top if the plan falls short of the mix by an amount that matters."""
+        """A larger prefix tree if the plan falls short of the mixture by an amount that matters."""
         incumbent, known = self.goal.incumbent, fit.mixed_value
         short, gap = known - incumbent.value, bound - incumbent.value
         effort, growth = self.effort, 4
@@ -135,21 +135,23 @@ class Region:
         ):
             growth = 1
         elif short > gap / 2:  # Nothing else is of much use, but for branching.
-            spare = self.pace.work - (2 * self.pace.top_work if self.bans else 0.0)
+            spare = self.balance.work - (2 * self.balance.prefix_work if self.bans else 0.0)
             effort = max(effort, spare / 2)
-        affordable = int(parameters.TOP_SHARE * effort / self.pace.history_work)
+        affordable = int(parameters.PREFIX_SHARE * effort / self.balance.history_work)
         return max(
-            parameters.FIRST_TOP,
-            min(growth * self._top_size, affordable, most_histories(self.goal)),
+            parameters.FIRST_PREFIX,
+            min(growth * self._prefix_size, affordable, most_histories(self.goal)),
         )
 
-    def halves(self, fit: Fit) -> "tuple[Region, ...]":
-        """The two sides of a branch, once the mix shows that rounds cannot close the gap."""
+    def halves(self, fit: Fit) -> "tuple[Subproblem, ...]":
+        """The two sides of a branch, once the mixture shows that rounds cannot close the gap."""
         known, cutoff = fit.mixed_value, self.goal.incumbent.cutoff
-        is_ripe = known > cutoff and self.bound - known <= parameters.RIPENESS * (known - cutoff)
-        if not (contested := is_ripe and fit.contested()):
+        is_due = known > cutoff and self.bound - known <= parameters.BRANCHING_RATIO * (
+            known - cutoff
+        )
+        if not (contested := is_due and fit.contested()):
             return ()
         effort = self.effort / parameters.EFFORT_GROWTH * parameters.EFFORT_AFTER_BRANCHING
         half = replace(self, known=-np.inf, effort=max(effort, parameters.FIRST_EFFORT))
-        sides = split(self.bans, *contested, fit.top_tree.num_actions)
+        sides = split(self.bans, *contested, fit.prefix_tree.num_actions)
         return tuple(replace(half, bans=bans) for bans in sides)

@@ -10,12 +10,12 @@ from cpomdp_ilp._util.limits import OutOfTime
 from cpomdp_ilp.errors import TooLargeError
 from cpomdp_ilp.point_based import parameters
 from cpomdp_ilp.point_based.fitting import Fit
-from cpomdp_ilp.point_based.upper_bound import UpperBound, informed_bound, informed_work
+from cpomdp_ilp.point_based.upper.upper_bound import UpperBound, informed_bound, informed_work
 from cpomdp_ilp.point_based.work_balance import WorkBalance
 
 
-def tighten(fit: Fit, pace: WorkBalance, bound: float, effort: float) -> tuple[float, float]:
-    """A better `bound` on the plans that keep the top's bans, and the work done."""
+def tighten(fit: Fit, balance: WorkBalance, bound: float, effort: float) -> tuple[float, float]:
+    """A better `bound` on the plans that keep the prefix tree's bans, and the work done."""
     goal, values, work = fit.goal, fit.goal.values, 0.0
     capacity, limits, incumbent = goal.capacity, goal.limits, goal.incumbent
     with suppress(OutOfTime):  # The caller finds out next, once it has taken note of the bound.
@@ -24,23 +24,23 @@ def tighten(fit: Fit, pace: WorkBalance, bound: float, effort: float) -> tuple[f
                 values.dynamics, values.blocks, limits
             )
         except TooLargeError:
-            looser = informed_bound(values.dynamics, fit.price, capacity, limits)
+            looser = informed_bound(values.dynamics, fit.multipliers, capacity, limits)
             return min(bound, looser), 10 * informed_work(values.dynamics)
-        if _needs_new_weights(fit, upper, pace, bound):
-            work += _seek_lowest(fit, upper, pace, bound)
-            work += upper.reweigh(_off_price(fit, pace.price_steps), capacity, limits)
+        if _needs_new_weights(fit, upper, balance, bound):
+            work += _seek_lowest(fit, upper, balance, bound)
+            work += upper.reweigh(_offset_multipliers(fit, balance.offset), capacity, limits)
             bound = min(bound, upper.informed)
         elif upper.is_due_a_pass:
             work += upper.solve_steps(limits)
         if bound <= incumbent.cutoff:
             return bound, work
-        weights = goal.for_pool(upper.weights_in_force)
+        weights = goal.for_scoring(upper.weights_in_force)
         least_mass = parameters.LEAST_MASS_IN_TRIALS * values.negligible(
             weights, goal.typical_value
         )
-        frame, done = upper.frame(fit.top_tree.top, least_mass, limits)
+        frame, done = upper.frame(fit.prefix_tree.prefix, least_mass, limits)
         work += done + values.score(weights)
-        trials = upper.tightened(frame, values.pool, capacity, effort, values.seed(), limits)
+        trials = upper.tightened(frame, values.alphas, capacity, effort, values.seed(), limits)
         for proved, done in trials:
             bound, work = min(bound, proved), work + done
             if bound <= incumbent.cutoff:
@@ -48,8 +48,8 @@ def tighten(fit: Fit, pace: WorkBalance, bound: float, effort: float) -> tuple[f
     return bound, work
 
 
-def _off_price(fit: Fit, steps: int) -> Floats:
-    return np.append(fit.price[0], fit.price[1:] * parameters.PRICE_STEP**steps)
+def _offset_multipliers(fit: Fit, steps: int) -> Floats:
+    return np.append(fit.multipliers[0], fit.multipliers[1:] * parameters.MULTIPLIER_STEP**steps)
 
 
 def _leaves_room(fit: Fit, weights: Floats, bound: float) -> bool:
@@ -58,45 +58,51 @@ def _leaves_room(fit: Fit, weights: Floats, bound: float) -> bool:
     return known > -np.inf and fit.floor_under(weights) - known <= 0.3 * (bound - known)
 
 
-def _needs_new_weights(fit: Fit, upper: UpperBound, pace: WorkBalance, bound: float) -> bool:
+def _needs_new_weights(fit: Fit, upper: UpperBound, balance: WorkBalance, bound: float) -> bool:
     if not upper.suits(fit.goal.capacity):
         return True
-    old, new = upper.weights_in_force, _off_price(fit, pace.price_steps)
-    if pace.price_steps and not _leaves_room(fit, old, bound):
+    old, new = upper.weights_in_force, _offset_multipliers(fit, balance.offset)
+    if balance.offset and not _leaves_room(fit, old, bound):
         return True
-    if (old == new).all() and not (pace.price_steps and upper.is_due_a_pass):
+    if (old == new).all() and not (balance.offset and upper.is_due_a_pass):
         return False
     if upper.is_due_a_pass or old[0] == 0 or new[0] == 0 or bound == np.inf:
         return True
     lost = fit.floor_under(old) - fit.floor_under(new)
-    return bool(lost > parameters.WRONG_PRICE * (bound - fit.mixed_value))
+    return bool(lost > parameters.STALE_MULTIPLIERS * (bound - fit.mixed_value))
 
 
-def _seek_lowest(fit: Fit, upper: UpperBound, pace: WorkBalance, bound: float) -> float:
-    """Move `pace.price_steps` to where the bound should be lowest. Returns the work done.
+def _seek_lowest(fit: Fit, upper: UpperBound, balance: WorkBalance, bound: float) -> float:
+    """Move `balance.offset` to where the bound should be lowest. Returns the work done.
 
-    A pass over the points is too dear to search with. But the bound lies between the informed
-    bound and the pool's own Lagrangian, and its curve is taken to be the same blend of theirs.
+    A pass over the points is too slow to search with. But the bound lies between the informed
+    bound and the lower bound's Lagrangian, and its curve is taken to be the same blend of
+    theirs.
     """
     goal, known, dynamics = fit.goal, fit.mixed_value, fit.goal.values.dynamics
     is_loose = known > -np.inf and 30 * goal.incumbent.tolerance < bound - known < np.inf
     blend = 0.0
-    if is_loose and upper.suits(goal.capacity) and fit.price[1:].any() and upper.informed > known:
+    if (
+        is_loose
+        and upper.suits(goal.capacity)
+        and fit.multipliers[1:].any()
+        and upper.informed > known
+    ):
         blend = min((bound - known) / (upper.informed - known), 1.0)
     if blend < 0.1:
-        pace.price_steps = 0
+        balance.offset = 0
         return 0.0
 
     @cache
     def expected(steps: int) -> float:
-        weights = _off_price(fit, steps)
+        weights = _offset_multipliers(fit, steps)
         if not _leaves_room(fit, weights, bound):
             return np.inf
         informed = informed_bound(dynamics, weights, goal.capacity, goal.limits)
         return blend * informed + (1 - blend) * fit.floor_under(weights)
 
-    while expected(pace.price_steps) == np.inf and pace.price_steps:
-        pace.price_steps -= int(np.sign(pace.price_steps))
+    while expected(balance.offset) == np.inf and balance.offset:
+        balance.offset -= int(np.sign(balance.offset))
     for _ in range(3):
-        pace.price_steps = min((pace.price_steps + k for k in (0, -1, 1)), key=expected)
+        balance.offset = min((balance.offset + k for k in (0, -1, 1)), key=expected)
     return expected.cache_info().currsize * informed_work(dynamics)

@@ -13,11 +13,11 @@ class WorkBalance:
     """What all rounds of one solve share."""
 
     work: float = 0.0
-    top_work: float = 0.0  # the part of it that went into growing and searching tops
+    prefix_work: float = 0.0  # the part of it that went into growing and searching prefix trees
     credit: float = 0.0  # the work that the upper bound is owed
-    history_work: float = 1e4  # what the top last took for each history
-    price_steps: int = 0  # how far from the price the upper bound was last found to be lowest
-    price: Floats | None = None  # the latest for all plans, once some mix fits
+    history_work: float = 1e4  # what the prefix tree last took for each history
+    offset: int = 0  # how far from the multipliers the upper bound was last found to be lowest
+    multipliers: Floats | None = None  # the latest for all plans, once some mixture fits
     _recent: Floats = field(default_factory=lambda: np.zeros(4))
 
     def note(self, value_gain: float, sweeps: float, bound_gain: float, trials: float) -> None:

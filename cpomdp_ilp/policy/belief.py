@@ -61,8 +61,8 @@ class Belief:
 
     def first_branches(self) -> Iterator[tuple[int, float, "Belief"]]:
         """Each initial observation, with its probability and the belief that it leaves."""
-        sight = self.problem.model._initial_observation
-        seen = np.full(len(self.states), UNSEEN) if sight is None else sight[self.states]
+        initial = self.problem.model._initial_observation
+        seen = np.full(len(self.states), UNSEEN) if initial is None else initial[self.states]
         return self._split(np.arange(len(seen)), seen, np.ones(len(seen)))
 
     def act(self, action: int) -> tuple["Belief", Table]:

@@ -14,7 +14,7 @@ from cpomdp_ilp._util.arrays import Ints, gather, offsets, owners
 from cpomdp_ilp.errors import CpomdpError
 from cpomdp_ilp.inputs.tables import Table
 from cpomdp_ilp.model.constraints.chance import RiskMonitor
-from cpomdp_ilp.model.constraints.monitor import at_step
+from cpomdp_ilp.model.constraints.monitor import FAILED, Monitor, at_step
 from cpomdp_ilp.model.constraints.penalty import PenaltyMonitor
 from cpomdp_ilp.model.constraints.run_budget import BudgetMonitor, check_totals
 from cpomdp_ilp.model.hazards import weighted
@@ -77,7 +77,7 @@ class _Layers:
 
 def expectation(problem: Problem, graph: PolicyGraph) -> Expectation:
     model, monitors, layers = problem.model, problem._monitors, _Layers(problem)
-    if unknown := [own for own in monitors if not isinstance(own, _CHECKED)]:
+    if unknown := [own for own in monitors if not (isinstance(own, _CHECKED) or own.has_memory)]:
         raise NotImplementedError(f"the evaluator cannot check a {type(unknown[0]).__name__}")
     risks = {k: monitor for k, monitor in enumerate(monitors) if isinstance(monitor, RiskMonitor)}
     earned, usage = [], np.zeros(len(monitors))
@@ -119,11 +119,11 @@ def expectation(problem: Problem, graph: PolicyGraph) -> Expectation:
         for k, monitor in enumerate(monitors):
             if isinstance(monitor, PenaltyMonitor):
                 usage[k] += np.sum(weights * at_step(monitor.table, step)[state, action])
-            elif isinstance(monitor, BudgetMonitor):
+            elif not isinstance(monitor, RiskMonitor):
                 own = np.flatnonzero(layers.owner[layer] == k)
-                cost = at_step(monitor.cost, step)[state[own], action[own]]
-                totals = layers.total[layer[own]] + cost
-                over = totals > monitor.limit
+                before = layers.total[layer[own]]
+                totals = memory_after(monitor, step, before, state[own], action[own])
+                over = totals == FAILED
                 usage[k] += mass[own[over]].sum()
                 mass[own[over]] = 0.0
                 layer = layers.with_totals(layer, k, np.where(over | last, 0, totals))
@@ -149,6 +149,14 @@ def expectation(problem: Problem, graph: PolicyGraph) -> Expectation:
     earned.append(_final(problem, mass[layer == 0], state[layer == 0]))
     value, size = (sum((step[k] for step in earned), 0.0) for k in (0, 1))
     return Expectation(value, usage, early_stop, size)
+
+
+def memory_after(monitor: Monitor, step: int, memory: Ints, state: Ints, action: Ints) -> Ints:
+    """A run budget is counted here, as a check. Any other monitor with memory is trusted."""
+    if not isinstance(monitor, BudgetMonitor):
+        return monitor.step(step, memory, state, action)
+    total = memory + at_step(monitor.cost, step)[state, action]
+    return np.where(total > monitor.limit, FAILED, total)
 
 
 def _final(problem: Problem, mass: Table, state: Ints) -> tuple[float, float]:
@@ -197,16 +205,16 @@ def _move(
 def _observe(
     problem: Problem, graph: PolicyGraph, node: Ints, layer: Ints, state: Ints, mass: Table
 ) -> tuple[Ints, Ints, Ints, Table]:
-    observation_probs = problem.model._observation_probs
+    likelihoods = problem.model._observation_probs
     row = graph.action[node] * problem.model.num_states + state
-    pairs = int(np.sum(observation_probs.indptr[row + 1] - observation_probs.indptr[row]))
+    pairs = int(np.sum(likelihoods.indptr[row + 1] - likelihoods.indptr[row]))
     if pairs > _FEW_PAIRS and (
         pooled := _observe_pooled(problem, graph, node, layer, row, mass, pairs)
     ):
         return pooled
-    source, entry = gather(observation_probs.indptr, row)
-    following = graph.follow(node[source], observation_probs.indices[entry])
-    return following, layer[source], state[source], mass[source] * observation_probs.data[entry]
+    source, entry = gather(likelihoods.indptr, row)
+    following = graph.follow(node[source], likelihoods.indices[entry])
+    return following, layer[source], state[source], mass[source] * likelihoods.data[entry]
 
 
 def _observe_pooled(
@@ -223,12 +231,12 @@ def _observe_pooled(
     The nodes that share an action, an observation and a next node are added up first.
     """
     model, num_layers = problem.model, int(layer.max(initial=0)) + 1
-    S, Z, observation_probs = model.num_states, model.num_observations, model._observation_probs
+    S, Z, likelihoods = model.num_states, model.num_observations, model._observation_probs
     first = np.flatnonzero(np.diff(node * num_layers + layer, prepend=-1))
     before = sparse.csr_array(
-        (mass, row, np.append(first, len(row))), (len(first), observation_probs.shape[0])
+        (mass, row, np.append(first, len(row))), (len(first), likelihoods.shape[0])
     )
-    chances = before @ observation_probs
+    chances = before @ likelihoods
     source, seen = owners(chances.indptr), chances.indices
     if np.diff(before.indptr)[source].sum() > _POOLING_GAIN * pairs:
         return None
@@ -239,9 +247,7 @@ def _observe_pooled(
         group * views + graph.action[node[first][source]] * Z + seen, return_inverse=True
     )
     pooling = sparse.csr_array((np.ones(len(kind)), (kind, source)), (len(kinds), len(first)))
-    pooled = (
-        (pooling @ before).multiply(_by_observation(observation_probs, S, kinds % views)).tocsr()
-    )
+    pooled = (pooling @ before).multiply(_by_observation(likelihoods, S, kinds % views)).tocsr()
     groups, starts = np.unique(kinds // views, return_index=True)
     after = sparse.csr_array(
         (pooled.data, pooled.indices % S, pooled.indptr[np.append(starts, len(kinds))]),
@@ -253,15 +259,15 @@ def _observe_pooled(
     return following - 1, layer, after.indices.astype(np.int64), after.data
 
 
-def _by_observation(observation_probs: Any, num_states: int, views: Ints) -> Any:
+def _by_observation(likelihoods: Any, num_states: int, views: Ints) -> Any:
     """For each of `views`, a × Z + o, the chance of o in the rows (a, s') of the table."""
-    row = owners(observation_probs.indptr)
-    view = row // num_states * observation_probs.shape[1] + observation_probs.indices
+    row = owners(likelihoods.indptr)
+    view = row // num_states * likelihoods.shape[1] + likelihoods.indices
     shape = (
-        observation_probs.shape[0] // num_states * observation_probs.shape[1],
-        observation_probs.shape[0],
+        likelihoods.shape[0] // num_states * likelihoods.shape[1],
+        likelihoods.shape[0],
     )
-    return sparse.csr_array((observation_probs.data, (view, row)), shape)[views]
+    return sparse.csr_array((likelihoods.data, (view, row)), shape)[views]
 
 
 def check_available(problem: Problem, state: Ints, action: Ints) -> None:

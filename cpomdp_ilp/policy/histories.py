@@ -113,19 +113,17 @@ def _most_at_node(node: Ints, values: Table) -> Table:
 
 def _children(before: Histories, link: Link) -> tuple[Histories, int]:
     """The histories one observation on, at which the plan acts, and the entries that it took."""
-    arrived, observation_probs = before.belief @ link.transitions, link.observation_probs
-    source, entry = gather(observation_probs.indptr, arrived.indices)
-    mass = arrived.data[source] * observation_probs.data[entry]
+    arrived, likelihoods = before.belief @ link.transitions, link.observation_probs
+    source, entry = gather(likelihoods.indptr, arrived.indices)
+    mass = arrived.data[source] * likelihoods.data[entry]
     source, entry, mass = source[mass > 0], entry[mass > 0], mass[mass > 0]
     width = int(link.seen.max()) + 1
     keys, child = np.unique(
         owners(arrived.indptr)[source] * width + link.seen[entry], return_inverse=True
     )
     chance = np.bincount(child, mass, len(keys))
-    shape = len(keys), observation_probs.shape[1]
-    belief = sparse.csr_array(
-        (mass / chance[child], (child, observation_probs.indices[entry])), shape
-    )
+    shape = len(keys), likelihoods.shape[1]
+    belief = sparse.csr_array((mass / chance[child], (child, likelihoods.indices[entry])), shape)
     parent, seen = np.divmod(keys, width)
     reach = before.reach[parent] + np.log(chance)
     return Histories(belief, before.spent[parent], reach, parent, seen), len(mass)

@@ -1,4 +1,4 @@
-"""The top of a plan, unfolded for people to read."""
+"""The first steps of a plan, unfolded for people to read."""
 
 import heapq
 from collections.abc import Iterator

@@ -19,8 +19,8 @@ from cpomdp_ilp.policy.graph import PolicyGraph
 from cpomdp_ilp.policy.histories import Listing
 
 #: In entries: for all constraints of a summary, and for each that must hold for every history.
-#: If no plan can break its bound, it gets only a glance.
-QUICK, THOROUGH, GLANCE = 8e6, 4e7, 4e5
+#: If no plan can break its bound, it gets the least.
+QUICK, THOROUGH, BRIEF = 8e6, 4e7, 4e5
 #: A history less likely than this says little by itself.
 UNLIKELY = 1e-6
 # Usages count as equal within this share of the worst so far. It applies once, and not in each

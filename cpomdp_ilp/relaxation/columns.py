@@ -21,8 +21,8 @@ from cpomdp_ilp.relaxation.lagrangian import Relaxation, relax
 from cpomdp_ilp.tree.sweeps import best_choice
 from cpomdp_ilp.tree.tree import Tree
 
-# The shares of the bounds that a mix aims at, in turn. Rounding may take it over the first two.
-# Each mix is evaluated before it is returned.
+# The shares of the bounds that a mixture aims at, in turn. Rounding may take it over the first two.
+# Each mixture is evaluated before it is returned.
 _AIMS = (1 - 1e-14, 1 - 1e-12, 1 + 0.997 * FIT_TOLERANCE, 1 + 0.9 * FIT_TOLERANCE)
 
 

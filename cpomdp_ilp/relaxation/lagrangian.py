@@ -63,11 +63,11 @@ def proved_bound(upper: float, weights: Floats, capacity: Floats) -> float:
 
 @dataclass(frozen=True)
 class Relaxation:
-    """The bound, and the plans whose mix attains it."""
+    """The bound, and the plans whose mixture attains it."""
 
     tree: Tree
     bound: float  # -inf if it is proved that no plan fits
-    weights: Floats  # the last proposed; weights[0] is 0 if no mix was found that fits
+    weights: Floats  # the last proposed; weights[0] is 0 if no mixture was found that fits
     tried: Floats2
     mix: Floats  # the share of the plan that is best under each of `tried`
     totals: Floats2  # the value and usages of each plan that has a share
@@ -81,14 +81,14 @@ class Relaxation:
         return [np.where(copies > 0, choice, elsewhere) for choice, copies, _ in plans]
 
 
-class _Pool(NamedTuple):
+class _Master(NamedTuple):
     weights: Floats2  # the row after the last plan holds the next to try
     plans: Floats2  # value, then (usage − capacity) / scale
     mix: Floats
     scale: Floats
     table: Floats2
     basis: Ints
-    prices: Floats
+    duals: Floats
     value: Floats
     choice: Ints
     copies: Floats
@@ -112,7 +112,7 @@ def relax(
         what = f"the multipliers of {K:,} constraints"
         limits.check_memory(_MASTER_SHARES * (square + 64 * each), what, "join some constraints")
         room = min(room, int((limits.free_bytes / _MASTER_SHARES - square) / each))
-    pool = _Pool(
+    master = _Master(
         np.zeros((room + 1, K + 1)),
         np.empty((room, K + 1)),
         np.zeros(room),
@@ -125,24 +125,25 @@ def relax(
         np.empty(num_nodes),
     )
     num_seeds = 1
-    pool.weights[0, 0] = 1.0
+    master.weights[0, 0] = 1.0
     if guess is not None and guess[0] > 0:
         # A plan on each side of the guess keeps the first steps from going wide.
         num_seeds = 2 if guess[1:].any() else 1
-        pool.weights[:2] = guess
-        pool.weights[0, 1:] *= 0.85
-        pool.weights[1, 1:] *= 1.15
+        master.weights[:2] = guess
+        master.weights[0, 1:] *= 0.85
+        master.weights[1, 1:] *= 1.15
     passes = 1 + _WORK_PER_CALL // (tree.num_options + 50 * K**3)
     status, count, bound = _RUNNING, 0, np.inf
     while status == _RUNNING:
         limits.check_time()
-        status, count, bound = _cut(tree, capacity, cutoff, pool, num_seeds, count, bound, passes)
-    last = pool.weights[count - 1 if status == _CUT_OFF else count]
-    totals = pool.plans[pool.mix > 0]
-    totals[:, 1:] = totals[:, 1:] * pool.scale + capacity
-    # A view would keep the whole pool alive, in each subproblem that takes it as its guess.
+        status, count, bound = _cut(tree, capacity, cutoff, master, num_seeds, count, bound, passes)
+    last = master.weights[count - 1 if status == _CUT_OFF else count]
+    totals = master.plans[master.mix > 0]
+    totals[:, 1:] = totals[:, 1:] * master.scale + capacity
+    # A view would keep the whole master problem alive, in each subproblem that takes it as its
+    # guess.
     return Relaxation(
-        tree, bound, last.copy(), pool.weights[:count].copy(), pool.mix[:count], totals
+        tree, bound, last.copy(), master.weights[:count].copy(), master.mix[:count], totals
     )
 
 
@@ -151,45 +152,47 @@ def _cut(
     tree: Tree,
     capacity: Floats,
     cutoff: float,
-    pool: _Pool,
+    master: _Master,
     num_seeds: int,
     count: int,
     bound: float,
     passes: int,
 ) -> tuple[int, int, float]:
     for _ in range(passes):
-        weights, plan = pool.weights[count], pool.plans[count]
-        choose(tree, weights, pool.value, pool.choice)
-        follow(tree, pool.choice, pool.copies, plan)
+        weights, plan = master.weights[count], master.plans[count]
+        choose(tree, weights, master.value, master.choice)
+        follow(tree, master.choice, master.copies, plan)
         for k in range(len(capacity)):
-            plan[1 + k] = (plan[1 + k] - capacity[k]) / pool.scale[k]
-        bound = min(bound, proved_bound(pool.value[0], weights, capacity))
+            plan[1 + k] = (plan[1 + k] - capacity[k]) / master.scale[k]
+        bound = min(bound, proved_bound(master.value[0], weights, capacity))
         if bound <= cutoff:
             return _CUT_OFF, count + 1, bound
-        if count >= num_seeds and not _improves(pool, count):
+        if count >= num_seeds and not _improves(master, count):
             return _SOLVED, count, bound
         count += 1
         if count >= num_seeds:
-            fits = solve_master(pool.plans, count, pool.table, pool.basis, pool.mix, pool.prices)
-            pool.weights[count, 0] = 1.0 if fits else 0.0
+            fits = solve_master(
+                master.plans, count, master.table, master.basis, master.mix, master.duals
+            )
+            master.weights[count, 0] = 1.0 if fits else 0.0
             for k in range(len(capacity)):
-                pool.weights[count, 1 + k] = -pool.prices[k] / pool.scale[k]
-        if count == len(pool.plans):
+                master.weights[count, 1 + k] = -master.duals[k] / master.scale[k]
+        if count == len(master.plans):
             return _SOLVED, count, bound
     return _RUNNING, count, bound
 
 
 @helper
-def _improves(pool: _Pool, count: int) -> bool:
+def _improves(master: _Master, count: int) -> bool:
     """Whether the newest plan beats all others, by more than rounding, under its own weights."""
-    weights = pool.weights[count]
+    weights = master.weights[count]
     for j in range(count):
-        lead = weights[0] * (pool.plans[count, 0] - pool.plans[j, 0])
-        size = weights[0] * abs(pool.plans[j, 0])
-        for k in range(len(pool.scale)):
-            price = -weights[1 + k] * pool.scale[k]
-            lead -= price * (pool.plans[count, 1 + k] - pool.plans[j, 1 + k])
-            size += price * abs(1 + pool.plans[j, 1 + k])
+        lead = weights[0] * (master.plans[count, 0] - master.plans[j, 0])
+        size = weights[0] * abs(master.plans[j, 0])
+        for k in range(len(master.scale)):
+            multiplier = -weights[1 + k] * master.scale[k]
+            lead -= multiplier * (master.plans[count, 1 + k] - master.plans[j, 1 + k])
+            size += multiplier * abs(1 + master.plans[j, 1 + k])
         if lead <= _ROUNDING * size:
             return False
     return True

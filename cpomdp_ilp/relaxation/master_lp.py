@@ -19,14 +19,14 @@ _MOST_WORK = 200_000_000  # No limit can cut a solve short, so a huge one stops 
 
 @helper
 def solve_master(
-    plans: Floats2, count: int, table: Floats2, basis: Ints, mix: Floats, prices: Floats
+    plans: Floats2, count: int, table: Floats2, basis: Ints, mix: Floats, duals: Floats
 ) -> bool:
     """Solve for `plans[:count]`, each a value and its excesses, by the two-phase simplex method.
 
-    Writes μ to `mix` and the multipliers to `prices`, and says whether any mix fits. If none
-    does, both belong to the mix whose worst excess is least.
+    Writes μ to `mix` and the multipliers to `duals`, and says whether any mixture fits. If none
+    does, both belong to the mixture whose worst excess is least.
     """
-    K = len(prices)
+    K = len(duals)
     # Columns: right-hand side, worst excess, K slacks, plans. Rows: K, Σμ = 1, two objectives.
     first, width = K + 2, K + 2 + count
     for row in range(K + 3):
@@ -69,7 +69,7 @@ def solve_master(
         _optimise(table, basis, width, K + 2, 1e-15 * spread)
 
     for k in range(K):
-        prices[k] = max(table[K + 2 if fits else K + 1, 2 + k], 0.0)
+        duals[k] = max(table[K + 2 if fits else K + 1, 2 + k], 0.0)
     for j in range(count):
         mix[j] = 0.0
     for row in range(K + 1):

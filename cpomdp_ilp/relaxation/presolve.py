@@ -23,7 +23,7 @@ _MULTIPLES = (1.0, 0.0, 0.5, 0.8, 0.93, 1.08, 1.25, 2.0, 5.0)
 
 
 def bound_and_round(pruned: PrunedTree) -> tuple[PrunedTree, Relaxation] | None:
-    """Drop what is unaffordable, then bound and fill. None if it is proved that nothing fits."""
+    """Drop what is unaffordable, then relax and round. None if nothing fits."""
     task, incumbent = pruned.task, pruned.task.incumbent
     narrowed = pruned.narrowed(affordable(pruned.tree, task.capacity, task.limits))
     if narrowed is None:

@@ -39,7 +39,7 @@ class _Work(NamedTuple):
 def offer_roundings(
     task: Task, relaxation: Relaxation, mapping: Mapping | None, stage: str
 ) -> None:
-    """Offer the fill of each plan that the relaxation mixes."""
+    """Offer the greedy rounding of each plan that the relaxation mixes."""
     for choice in relaxation.choices:
         if relaxation.bound > task.incumbent.cutoff:
             task.limits.check_time()

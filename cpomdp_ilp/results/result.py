@@ -48,9 +48,9 @@ class Result:
     Attributes:
         bound: No plan that fits is better than this. In the model's own sense and units.
         limit: What cut the solve short, if anything did.
-        plan_stage, proof_stage: What found the plan, and what proved the bound: "fill",
-            "presolve", "fptas", "tree" (the exact search), "graph", "open loop", "pricing" (of a
-            team's members, or for a mixture), or a MIP backend.
+        plan_stage, proof_stage: What found the plan, and what proved the bound: "fill" (greedy
+            rounding), "presolve", "fptas", "tree" (the exact search), "graph" (the point-based
+            method), "open loop", "pricing" (column generation), or a MIP backend.
             "stop" is the plan that takes no action, "rewards" the bound that adds up the best
             reward of each step, and "" means that there is none.
         overruled: Whether a MIP solver claimed a bound that a plan beats.

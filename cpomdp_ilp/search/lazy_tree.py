@@ -1,6 +1,6 @@
 """Subproblems of a tree that is never built: branch and price.
 
-The multipliers, the fill and the branching work on the store, which holds only plans that
+The multipliers, greedy rounding and the branching work on the store, which holds only plans that
 have been useful. Then a search of the whole model under those multipliers, the *pricing*,
 either confirms the bound or finds a plan to add.
 """
@@ -33,7 +33,7 @@ class Pricing:
     instance: Instance
     context: Context
     caches: dict[bytes, ProofCache] | None  # by banned slots, if other searches will follow
-    is_long_shot: bool  # whether the tree is far too large for a proof
+    is_huge: bool  # whether the tree is far too large for a proof
 
 
 @dataclass(frozen=True)
@@ -64,11 +64,11 @@ class LazyTree:
         informed = replace(self, bound=min(self.bound, cache.bound(capacity)))
         if informed.bound <= self.pricing.context.incumbent.cutoff:
             return Outcome(informed.bound)
-        if informed.is_ripe(cache.mixed_value(capacity)):
+        if informed.should_branch(cache.mixed_value(capacity)):
             return informed.children(cache.bans)
         return informed.work_out(cache)
 
-    def is_ripe(self, known: float) -> bool:
+    def should_branch(self, known: float) -> bool:
         """Branching pays once the plans in hand show that pricing cannot close the gap."""
         cutoff = self.pricing.context.incumbent.cutoff
         return known > cutoff and self.bound - known <= (known - cutoff) / 2
@@ -91,13 +91,11 @@ class LazyTree:
                 offer_roundings(task, relaxation, restricted[1], "tree")
         if self.bound <= incumbent.cutoff:
             return Outcome(self.bound)
-        if restricted is not None and cache.proofs and self.is_ripe(known):
+        if restricted is not None and cache.proofs and self.should_branch(known):
             return self.split(histories, slot, relaxation, restricted[1], cache)
 
         floor, accuracy, finest = self._demands(weights, known)
-        give_up = (
-            2 * self.patience + parameters.LEAST_PATIENCE
-        )  # Other searches must get their turns.
+        give_up = 2 * self.patience + parameters.LEAST_PATIENCE  # Others must get their turns.
         found = best_plan(
             store, weights, capacity, self.banned, floor, accuracy, limits, self.patience, give_up
         )
@@ -106,7 +104,7 @@ class LazyTree:
         if weights[0] > 0:
             again = replace(again, guess=weights)
         work = found.work * parameters.PRICING_WORK + len(slot) * len(weights) / 2
-        work *= parameters.LONG_SHOT_WORK if self.pricing.is_long_shot else 1
+        work *= parameters.HUGE_TREE_WORK if self.pricing.is_huge else 1
         if again.bound <= incumbent.cutoff:
             return Outcome(again.bound, work=work)
 
@@ -114,10 +112,10 @@ class LazyTree:
         was_truncated = found.work > self.patience
         if was_truncated:
             again = replace(again, patience=(self.patience + 1) * (2 if grew else 4))
-        ripe = again.is_ripe(known)
-        if not ripe and (grew or was_truncated):
+        branches = again.should_branch(known)
+        if not branches and (grew or was_truncated):
             return Outcome(-np.inf, (again,), work)
-        if not ripe and accuracy > finest:
+        if not branches and accuracy > finest:
             return Outcome(-np.inf, (replace(again, care=self.care * 16),), work)
         if restricted is None:
             return Outcome(again.bound, work=work)

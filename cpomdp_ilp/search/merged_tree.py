@@ -115,7 +115,7 @@ def _carried(rows: Rows, mapping: Mapping) -> Rows | None:
 
 
 def _mean_counts(relaxation: Relaxation) -> tuple[Floats, Floats]:
-    """The relaxation's counts, and a plan near them: their rounding, or the heaviest of the mix."""
+    """The relaxation's counts, and a plan near them: their rounding, or the likeliest mixed one."""
     tree, mixed = relaxation.tree, np.flatnonzero(relaxation.mix)
     shares = relaxation.mix[mixed] / relaxation.mix.sum()
     plans = np.array([counts_of(tree, *best_choice(tree, relaxation.tried[j])[:2]) for j in mixed])

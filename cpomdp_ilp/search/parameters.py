@@ -2,7 +2,7 @@
 
 PRICING_WORK = 0.05  # Pricing a belief entry takes this share of the time of sweeping an option,
 LIST_WORK = 0.06  # and merging an entry of a Pareto list takes this share.
-LONG_SHOT_WORK = 5  # Deep, sparse beliefs take this many times as long for each entry.
+HUGE_TREE_WORK = 5  # Deep, sparse beliefs take this many times as long for each entry.
 
 LEAST_PATIENCE = 1e6  # in belief entries
 SECONDS_TO_VERIFY = 4e-7  # For each stored option: what checking the plan will take.

@@ -91,9 +91,7 @@ def best_plan(
     mask = np.zeros((store.arrays.used[0], num_slots), bool)
     mask.ravel()[banned] = True
     room = capacity - dynamics.start_payoff[1:]
-    heaviest = np.array(
-        [dynamics.payoff[..., 1 + k].max() for k in range(len(room))]
-    )  # undiscounted
+    heaviest = np.array([dynamics.payoff[..., 1 + k].max() for k in range(len(room))])
     free_mass = float(np.min(room[heaviest > 0] / heaviest[heaviest > 0], initial=np.inf))
     alpha = informed_bounds(dynamics, gain, limits)
     goal = _Goal(gain, alpha, mask, room, free_mass, tolerance / horizon, max_work <= 0)

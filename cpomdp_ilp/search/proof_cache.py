@@ -23,7 +23,7 @@ class Proof(NamedTuple):
 class ProofCache:
     proofs: list[Proof] = field(default_factory=list)
     mixed: Floats2 | None = None  # the totals of the plans that a relaxation mixed
-    bans: tuple[Ints, ...] = ()  # the split that this mix called for
+    bans: tuple[Ints, ...] = ()  # the split that this mixture called for
 
     def add(self, proof: Proof) -> None:
         self.proofs = [*self.proofs[1 - _MAX_PROOFS :], proof]

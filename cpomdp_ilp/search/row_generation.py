@@ -28,7 +28,7 @@ from cpomdp_ilp.tree.tree import Tree
 
 
 @dataclass(frozen=True)
-class _Top:
+class _Prefix:
     """The open nodes, and below them a node with an option for each point of a list."""
 
     tree: Tree
@@ -38,7 +38,7 @@ class _Top:
     loss: float  # the most that its plans lose against those that they stand for
 
     @classmethod
-    def of(cls, tree: Tree, rules: Rules, lists: Lists) -> "_Top":
+    def of(cls, tree: Tree, rules: Rules, lists: Lists) -> "_Prefix":
         options = np.flatnonzero(rules.alive & lists.is_open[owners(tree.option_start)])
         source, edge = gather(tree.child_start, options)
         child, is_kept = tree.child[edge], lists.is_open.copy()
@@ -50,7 +50,7 @@ class _Top:
         order = np.argsort(node, kind="stable")
         own = tree.payoff[options][:, np.append(0, rules.columns)]
         listed = np.column_stack([lists.value[points], lists.usage[points]])
-        top = Tree(
+        prefix = Tree(
             offsets(np.bincount(node, minlength=number[-1] + 1)),
             offsets(np.bincount(source, minlength=len(node))[order]),
             number[child],
@@ -61,7 +61,7 @@ class _Top:
         # root's.
         share = lists.loss[leaves] / np.maximum(rules.tie[leaves], 1e-300)
         loss = float(share.max(initial=0) * rules.tie[0])
-        return cls(top, option[order], point[order], rules.cap[is_kept], loss)
+        return cls(prefix, option[order], point[order], rules.cap[is_kept], loss)
 
     def counts_on(self, whole: Tree, lists: Lists, counts: Floats) -> Floats:
         option, point = self.option[counts > 0], self.point[counts > 0]
@@ -90,7 +90,7 @@ class RowGeneration(Method):
         self._capacity = pruned.task.capacity[self._columns - 1]
         self._tuning, self._lengths = tuning, iter(tuning.list_lengths)
         self._due = 0.0  # the work at which the next lists are made
-        self._top: tuple[_Top, Lists] | None = None
+        self._prefix: tuple[_Prefix, Lists] | None = None
         self._search: BranchAndBound | None = None
         self._added: list[tuple[int, int]] = []
         self._broken: list[tuple[int, int]] = []
@@ -108,7 +108,7 @@ class RowGeneration(Method):
         self._due = math.inf
         if not longest:
             return
-        if self._top:
+        if self._prefix:
             reduced = presolve(self._pruned)
             self.work += 5 * self._pruned.tree.num_options
             if reduced is None or task.incumbent.is_settled:
@@ -119,7 +119,7 @@ class RowGeneration(Method):
         try:
             lists, work = lists_of(tree, rules, task.limits)
         except TooLargeError:
-            if self._top:  # The search goes on with the lists that it has.
+            if self._prefix:  # The search goes on with the lists that it has.
                 return
             raise
         self.work += work * parameters.SUBTREE_LIST_WORK
@@ -132,7 +132,11 @@ class RowGeneration(Method):
             self._prove(best + lists.loss[0])
         self.is_exhausted = not lists.is_open[0]
         if not (self.is_exhausted or task.incumbent.is_settled):
-            self._top, self._search, self._added = (_Top.of(tree, rules, lists), lists), None, []
+            self._prefix, self._search, self._added = (
+                (_Prefix.of(tree, rules, lists), lists),
+                None,
+                [],
+            )
             self._due = self.work + self._tuning.branching_per_point * longest
 
     def _rules(self, longest: int) -> Rules:
@@ -149,44 +153,44 @@ class RowGeneration(Method):
         return Rules(alive, self._columns, units_of(self._capacity), cap, tie, longest, thinned)
 
     def _branch(self) -> None:
-        assert self._top
-        top, lists = self._top
+        assert self._prefix
+        prefix, lists = self._prefix
         if self._search is None or self._broken:
             self._added, self._broken = list(dict.fromkeys(self._added + self._broken)), []
-            self._search = self._fresh_search(top, lists)
+            self._search = self._fresh_search(prefix, lists)
         search, before = self._search, (self._search.work, self._search.num_subproblems)
         search.advance(1.0)
         self.work += max(search.work - before[0], OVERHEAD)
         self.num_subproblems += search.num_subproblems - before[1]
-        self._prove(search.bound + top.loss)
+        self._prove(search.bound + prefix.loss)
         self.is_exhausted = search.is_exhausted or search.incumbent.is_settled
 
-    def _fresh_search(self, top: _Top, lists: Lists) -> BranchAndBound:
+    def _fresh_search(self, prefix: _Prefix, lists: Lists) -> BranchAndBound:
         task, whole, outer = self._task, self._rows.tree, self._task.incumbent
         # Its bounds leave out what the lists have lost, so it has an incumbent of its own.
         own: Incumbent[Floats] = outer.challenger()
-        own.slack = outer.slack - top.loss
+        own.slack = outer.slack - prefix.loss
 
         def pass_on() -> None:
             if own.value > outer.value and own.candidates:
                 counts = own.candidates[-1].build()
-                task.offer(own.value, top.counts_on(whole, lists, counts), None, self.stage)
+                task.offer(own.value, prefix.counts_on(whole, lists, counts), None, self.stage)
 
         own.on_change = pass_on
-        tree = top.with_rows(self._added)
+        tree = prefix.with_rows(self._added)
         task.limits.check_memory(8.0 * tree.num_bytes, "the rows for every history")
-        capacity = np.append(self._capacity, [top.caps[row] for row in self._added])
+        capacity = np.append(self._capacity, [prefix.caps[row] for row in self._added])
         inner = replace(
             Task(capacity, own, task.limits, lambda counts: counts),
-            admits=partial(self._keeps_rows, top),
+            admits=partial(self._keeps_rows, prefix),
         )
         return BranchAndBound(
             WholeTree(inner, tree, np.ones(tree.num_options, bool)), own, task.limits
         )
 
-    def _keeps_rows(self, top: _Top, counts: Floats) -> bool:
+    def _keeps_rows(self, prefix: _Prefix, counts: Floats) -> bool:
         """If a plan does not, the rows that it breaks by most are added next."""
-        excess = overruns(top.tree, counts, 1 + np.arange(len(self._columns)), top.caps)
+        excess = overruns(prefix.tree, counts, 1 + np.arange(len(self._columns)), prefix.caps)
         worst = np.argsort(-excess, axis=None)[: min(np.count_nonzero(excess), parameters.NEW_ROWS)]
         broken = [divmod(at, excess.shape[1]) for at in worst.tolist()]
         self._broken += [row for row in broken if row not in self._added]

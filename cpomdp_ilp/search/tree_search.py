@@ -96,8 +96,8 @@ class LazySearch(BranchAndBound):
     ) -> "LazySearch":
         """`guess` holds the weights to start from."""
         store, proofs = store_of(instance), instance.cache(LazyCache).proofs
-        is_long_shot = not Trees(instance, context).is_proof_in_reach
-        pricing = Pricing(store, instance, context, proofs, is_long_shot)
+        is_huge = not Trees(instance, context).is_proof_in_reach
+        pricing = Pricing(store, instance, context, proofs, is_huge)
         guess = np.append(1.0, 0 * instance.capacity) if guess is None else guess
         root = LazyTree(pricing, np.zeros(0, np.int64), guess, context.tuning.patience)
         search = cls(root, context.incumbent, context.limits)

@@ -1,4 +1,4 @@
-"""Subproblems of a tree that is held in memory: bound, fill, presolve, branch."""
+"""Subproblems of a tree that is held in memory: bound, round, presolve, branch."""
 
 from dataclasses import dataclass
 from itertools import chain

@@ -10,9 +10,8 @@ from cpomdp_ilp._util.text import block, printable, tagged, write_csv
 from cpomdp_ilp.errors import missing_extra
 
 T = TypeVar("T")
-_RULE = (
-    "    \n    \n -- \n" + "    \n" * 5
-)  # Hyphens under the header, which any encoding can print.
+# Hyphens under the header, which any encoding can print.
+_RULE = "    \n    \n -- \n" + "    \n" * 5
 
 
 class Table(Generic[T]):

@@ -27,9 +27,7 @@ class Size:
     plan_size: float  # the histories in a plan that acts at random
     num_bytes: float
     exact_steps: int
-    repetition: (
-        float  # the most histories for each distinct belief, on the levels that were not sampled
-    )
+    repetition: float  # the most histories for each distinct belief, where none were sampled
 
     @property
     def num_variables(self) -> float:

@@ -9,7 +9,7 @@ from scipy import optimize, sparse
 
 import cpomdp_ilp as ci
 from cpomdp_ilp.formats.policy_json import to_document
-from cpomdp_ilp.point_based import upper_bound
+from cpomdp_ilp.point_based.upper import upper_bound
 from tests.long_campaign import run_case
 from tests.support.cases import cases, to_problem
 from tests.support.hard import hard_case

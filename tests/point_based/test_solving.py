@@ -12,7 +12,8 @@ from scipy import sparse
 import cpomdp_ilp as ci
 from cpomdp_ilp.core.tuning import Tuning
 from cpomdp_ilp.formats.policy_json import to_document
-from cpomdp_ilp.point_based import method, sweep, value_function
+from cpomdp_ilp.point_based import method, value_function
+from cpomdp_ilp.point_based.lower.sweep import sweep
 from cpomdp_ilp.policy import forward
 from tests.long_campaign import long_case
 from tests.support.cases import MIP_BACKENDS, cases, to_problem
@@ -25,7 +26,7 @@ TIGER = cases("long")["tiger-h50"]
 
 
 @pytest.fixture
-def pools():
+def value_functions():
     """Every value function that a solve has made."""
     made = []
 
@@ -204,10 +205,10 @@ def test_a_model_too_large_to_lay_out_still_gets_an_open_loop_plan():
     assert 50 <= result.value <= 79 <= result.bound and ci.evaluate(problem, result.policy).fits
 
 
-def test_one_pool_serves_a_whole_frontier(pools):
+def test_one_pool_serves_a_whole_frontier(value_functions):
     budgets = [0.01, 0.03, 0.05, 0.2]
     curve = ci.frontier(ci.domains.tiger(50), budgets)
-    assert len(pools) == 1
+    assert len(value_functions) == 1
     for point in curve:
         alone = ci.solve(ci.domains.tiger(50, point.budget))
         assert (point.status, point.value) == ("optimal", pytest.approx(alone.value, rel=1e-4))
@@ -227,9 +228,9 @@ def test_the_controller_starts_each_solve_from_the_last_pool(recede):
     problem, inherit, gained = ci.domains.tiger(50, 0.05), method.inherit, []
 
     def watched(heir, earlier, elapsed, weights, limits):
-        before = heir.pool.num_nodes.sum()
+        before = heir.alphas.num_nodes.sum()
         inherit(heir, earlier, elapsed, weights, limits)
-        gained.append((elapsed, heir.pool.num_nodes.sum() > 2 * before))
+        gained.append((elapsed, heir.alphas.num_nodes.sum() > 2 * before))
 
     with mock.patch.object(method, "inherit", watched):
         controller = ci.Controller(problem, recede=recede, gap=0.01, time_limit=5)

@@ -23,10 +23,8 @@ from cpomdp_ilp.model.pomdp import POMDP
 
 __all__ = ["Enumeration", "Fluents"]  # Stored pickles look for Fluents here.
 
-_FIRST_ROWS, _BRANCHES = (
-    64,
-    1 << 19,
-)  # Rows are taken so many at a time, and then by their branches.
+# Rows are taken so many at a time, and then by their branches.
+_FIRST_ROWS, _BRANCHES = 64, 1 << 19
 _QUICK_STATES, _QUICK_ENTRIES = 100_000, 5_000_000
 _ENTRIES = "non-zero entries in one table"
 REMEMBERED = "previous:"

@@ -20,8 +20,8 @@ class Monitor:
     a run fails. It can fail at its `start`, in a `step` of the monitor's memory, or on a
     transition (`failure`). A monitor with memory fails only in its steps.
 
-    The evaluator, the simulator and the DRN writer call none of these methods. They check what the
-    solver finds, so they work from each monitor's data with arithmetic of their own.
+    The evaluator, the simulator and the DRN writer check what the solver finds, so they work from
+    the data of the built-in monitors with arithmetic of their own.
 
     Attributes:
         is_probability: Whether the usage is the probability of failing.
@@ -52,7 +52,7 @@ class Monitor:
     @property
     def action_table(self) -> Any:
         """`[t, s, a]`: not 0 where an action changes the usage or the memory, with one t or all."""
-        return np.zeros((1, 1, 1))
+        return np.full((1, 1, 1), float(self.has_memory))
 
     def start(self, states: Ints) -> Table:
         """The probability that a run has failed before its first action, in each of `states`."""

@@ -1,4 +1,4 @@
-"""The point-based backup: the best new node for a belief, given the pool of the next step."""
+"""The point-based backup: the best new node for a belief, from the next step's α-vectors."""
 
 from typing import NamedTuple
 
@@ -15,9 +15,9 @@ from cpomdp_ilp.compile.belief_update import (
 )
 from cpomdp_ilp.compile.dynamics import Dynamics, Rows
 from cpomdp_ilp.point_based.blocks import Blocks
-from cpomdp_ilp.point_based.pool import (
+from cpomdp_ilp.point_based.lower.alpha_vectors import (
+    AlphaVectors,
     Lookup,
-    Pool,
     best_node,
     best_place,
     column_at,
@@ -26,27 +26,27 @@ from cpomdp_ilp.point_based.pool import (
 from cpomdp_ilp.point_based.vectors import assign
 from cpomdp_ilp.policy.graph import STOP
 
-#: In place of an action: a node of the pool is already as good.
+#: In place of an action: a node of the α-vector set is already as good.
 KEPT = -1
-#: In place of a slot: the first node of whichever cell the observation leads to.
+#: In place of a slot: the first node of whichever bucket the observation leads to.
 ANY = -2
 _WORK_PER_CALL = 20_000_000
 
 
-class Aim(NamedTuple):
-    """What one sweep is after."""
+class SweepSettings(NamedTuple):
+    """The settings of one sweep."""
 
     weights: Floats
     least_mass: float  # lighter entries of a belief have no say in the choice of a node
-    least_gain: float  # what a new node must gain over the pool
+    least_gain: float  # what a new node must gain over the α-vector set
     sweep: int
 
 
-class Drafts(NamedTuple):
+class Candidates(NamedTuple):
     """The nodes proposed at one step, one for each belief."""
 
     action: Ints
-    kept: Ints  # the best slot of the old pool, or -1
+    kept: Ints  # the best slot of the old α-vector set, or -1
     num_edges: Ints
     edge_start: Ints
     edges: Ints2  # the observation, and the slot that it leads to
@@ -90,7 +90,9 @@ def workspace_for(dynamics: Dynamics, blocks: Blocks, most_nodes: int) -> Worksp
         seen,
         slots,
         lookup_for(blocks, most_nodes),
-        _Bins(blocks.sightings, end, np.zeros(Z), np.empty(entries, np.int64), np.empty(entries)),
+        _Bins(
+            blocks.observed_before, end, np.zeros(Z), np.empty(entries, np.int64), np.empty(entries)
+        ),
         np.full(Z, ANY),
         np.empty((S, len(dynamics.start_payoff))),
         listed,
@@ -103,48 +105,53 @@ def workspace_for(dynamics: Dynamics, blocks: Blocks, most_nodes: int) -> Worksp
 def back_up(
     dynamics: Dynamics,
     blocks: Blocks,
-    old: Pool,
-    new: Pool,
-    aim: Aim,
+    old: AlphaVectors,
+    new: AlphaVectors,
+    settings: SweepSettings,
     beliefs: Rows,
     chosen: Ints,
     step: int,
     place: int,
     stride: int,
-    drafts: Drafts,
+    candidates: Candidates,
     space: Workspace,
 ) -> tuple[int, int]:
-    """Draft a node for every `stride`th of the `chosen` beliefs from `place`, for a while.
+    """Propose a node for every `stride`th of the `chosen` beliefs from `place`, for a while.
 
-    In place of a belief, -1 - block keeps that block's first node. `old` is the pool so far, and
-    `new` holds the later steps of its successor. Returns the place to go on from, and the work.
+    In place of a belief, -1 - block keeps that block's first node. `old` is the α-vector set so
+    far, and `new` holds the later steps of its successor. Returns the place to go on from, and the
+    work.
     """
     work = 0
     while place < len(chosen) and work < _WORK_PER_CALL:
         belief = chosen[place]
         if belief < 0:
-            drafts.kept[place], drafts.action[place] = old.first[step, -1 - belief], KEPT
+            candidates.kept[place], candidates.action[place] = old.first[step, -1 - belief], KEPT
             place += stride
             continue
         block = blocks.of[beliefs.column[beliefs.start[belief]]]
-        edges = drafts.edges[drafts.edge_start[place] :]
+        edges = candidates.edges[candidates.edge_start[place] :]
         action, score, count, done = _best_action(
-            dynamics, blocks, new, aim, beliefs, belief, step, edges, space
+            dynamics, blocks, new, settings, beliefs, belief, step, edges, space
         )
-        drafts.kept[place], drafts.action[place] = -1, action
+        candidates.kept[place], candidates.action[place] = -1, action
         if old.num_nodes[step, block]:
             slot, rival, more = best_node(
-                blocks, old, step, beliefs, belief, aim.least_mass, space.lookup
+                blocks, old, step, beliefs, belief, settings.least_mass, space.lookup
             )
             done += more
-            if score == -np.inf or score <= rival + aim.least_gain + 1e-13 * abs(score):
-                drafts.kept[place], drafts.action[place], old.used[slot] = slot, KEPT, aim.sweep
+            if score == -np.inf or score <= rival + settings.least_gain + 1e-13 * abs(score):
+                candidates.kept[place], candidates.action[place], old.used[slot] = (
+                    slot,
+                    KEPT,
+                    settings.sweep,
+                )
         for edge in range(count):
             if edges[edge, 1] != STOP:
-                new.used[edges[edge, 1]] = aim.sweep
-        if drafts.action[place] != KEPT:
-            drafts.num_edges[place] = count
-            done += evaluate_draft(dynamics, blocks, new, step, block, drafts, place, space)
+                new.used[edges[edge, 1]] = settings.sweep
+        if candidates.action[place] != KEPT:
+            candidates.num_edges[place] = count
+            done += evaluate_candidate(dynamics, blocks, new, step, block, candidates, place, space)
         work += done
         place += stride
     return place, work
@@ -154,8 +161,8 @@ def back_up(
 def _best_action(
     dynamics: Dynamics,
     blocks: Blocks,
-    pool: Pool,
-    aim: Aim,
+    alphas: AlphaVectors,
+    settings: SweepSettings,
     beliefs: Rows,
     belief: int,
     step: int,
@@ -172,13 +179,13 @@ def _best_action(
         score, count = 0.0, 0
         for entry, state in enumerate(states):
             score += masses[entry] * _weigh(
-                aim.weights, dynamics.discount[step], payoff[state, action]
+                settings.weights, dynamics.discount[step], payoff[state, action]
             )
         work += 60 + 4 * len(states)
         if step + 1 < len(dynamics.reached) and score > -np.inf:
             landed = predict(dynamics, beliefs, belief, action, space.scratch)
             future, count, done = _best_edges(
-                dynamics, blocks, pool, aim, step + 1, action, landed, space
+                dynamics, blocks, alphas, settings, step + 1, action, landed, space
             )
             score, work = score + future, work + done + successor_work(dynamics, len(states), 0)
         if score > best_score:
@@ -192,7 +199,8 @@ def _best_action(
 def _weigh(weights: Floats, discount: Floats, payoff: Floats) -> float:
     total = 0.0
     for column in range(len(weights)):
-        if (amount := discount[column] * payoff[column]) != 0:
+        amount = discount[column] * payoff[column]
+        if amount != 0:
             total += weights[column] * amount
     return total
 
@@ -201,25 +209,23 @@ def _weigh(weights: Floats, discount: Floats, payoff: Floats) -> float:
 def _best_edges(
     dynamics: Dynamics,
     blocks: Blocks,
-    pool: Pool,
-    aim: Aim,
+    alphas: AlphaVectors,
+    settings: SweepSettings,
     step: int,
     action: int,
     num_landed: int,
     space: Workspace,
 ) -> tuple[float, int, int]:
     """Choose a slot for each observation that can follow. Returns the score, count and work."""
-    observation_probs, prior, bins = dynamics.observation_probs, space.scratch.prior, space.bins
+    observations, prior, bins = dynamics.observation_probs, space.scratch.prior, space.bins
     num_actions, landed = dynamics.allowed.shape[1], space.scratch.touched[:num_landed]
     begin, end, heaviest, count, work = bins.begin[action], bins.end, bins.heaviest, 0, 0
     for state in landed:
         view, block, predicted = state * num_actions + action, blocks.of[state], prior[state]
-        row = pool.offset[step, block] + blocks.rank[state] * pool.num_nodes[step, block]
-        chances = observation_probs.value[observation_probs.start[view] :]
+        row = alphas.offset[step, block] + blocks.rank[state] * alphas.num_nodes[step, block]
+        chances = observations.value[observations.start[view] :]
         for k, observation in enumerate(
-            observation_probs.column[
-                observation_probs.start[view] : observation_probs.start[view + 1]
-            ]
+            observations.column[observations.start[view] : observations.start[view + 1]]
         ):
             seen, mass = np.uint64(observation), predicted * chances[k]
             if heaviest[seen] == 0 and mass > 0:
@@ -232,13 +238,13 @@ def _best_edges(
                 end[seen] += 1
     total = 0.0
     for child, seen in enumerate(space.seen[:count]):
-        block, least = space.slots[child], min(aim.least_mass, heaviest[seen] / 20)
+        block, least = space.slots[child], min(settings.least_mass, heaviest[seen] / 20)
         rows, masses = bins.row[begin[seen] : end[seen]], bins.mass[begin[seen] : end[seen]]
         place, score, done = best_place(
-            pool.table, rows, masses, pool.num_nodes[step, block], least, space.lookup
+            alphas.table, rows, masses, alphas.num_nodes[step, block], least, space.lookup
         )
         stops = dynamics.may_stop and score <= 0
-        space.slots[child] = STOP if stops else pool.first[step, block] + place
+        space.slots[child] = STOP if stops else alphas.first[step, block] + place
         total, heaviest[seen], work = (
             total + (0.0 if stops else score),
             0.0,
@@ -256,42 +262,44 @@ def successor_work(dynamics: Dynamics, entries: int, entries_after: int) -> int:
 
 
 @helper
-def evaluate_draft(
+def evaluate_candidate(
     dynamics: Dynamics,
     blocks: Blocks,
-    pool: Pool,
+    alphas: AlphaVectors,
     step: int,
     block: int,
-    drafts: Drafts,
+    candidates: Candidates,
     place: int,
     space: Workspace,
 ) -> int:
-    """Give a draft an edge for all that its block can observe, and its payoff from each state."""
-    transitions, action = dynamics.transitions, drafts.action[place]
-    edges = drafts.edges[drafts.edge_start[place] :]
+    """Give a candidate an edge for all that its block can observe, and its payoff by state."""
+    transitions, action = dynamics.transitions, candidates.action[place]
+    edges = candidates.edges[candidates.edge_start[place] :]
     space.turn[0] += 1
-    for edge in range(drafts.num_edges[place]):
+    for edge in range(candidates.num_edges[place]):
         space.slot_of[edges[edge, 0]] = edges[edge, 1]
         space.listed[edges[edge, 0]] = space.turn[0]
     work, table, discount = 0, dynamics.payoff[dynamics.stage[step]], dynamics.discount[step]
     for rank in range(blocks.size[step, block]):
         state = blocks.member[blocks.start[block] + rank]
-        payoff = drafts.payoff[drafts.payoff_start[place] + rank]
+        payoff = candidates.payoff[candidates.payoff_start[place] + rank]
         for column in range(len(payoff)):
             payoff[column] = discount[column] * table[state, action, column]
         row = state * dynamics.allowed.shape[1] + action
         if not dynamics.allowed[state, action]:
             payoff[0] = -np.inf
         elif step + 1 < len(dynamics.reached):
-            for move in range(transitions.start[row], transitions.start[row + 1]):
-                landed = transitions.column[move]
+            for arc in range(transitions.start[row], transitions.start[row + 1]):
+                landed = transitions.column[arc]
                 if space.landed[landed] != space.turn[0]:
                     space.landed[landed] = space.turn[0]
-                    work += _sum_future(dynamics, blocks, pool, step, landed, drafts, place, space)
-                for column in range(len(payoff) if transitions.value[move] > 0 else 0):
-                    payoff[column] += transitions.value[move] * space.future[landed, column]
+                    work += _sum_future(
+                        dynamics, blocks, alphas, step, landed, candidates, place, space
+                    )
+                for column in range(len(payoff) if transitions.value[arc] > 0 else 0):
+                    payoff[column] += transitions.value[arc] * space.future[landed, column]
         work += (4 + transitions.start[row + 1] - transitions.start[row]) * len(payoff)
-    for edge in range(drafts.num_edges[place]):
+    for edge in range(candidates.num_edges[place]):
         space.slot_of[edges[edge, 0]] = ANY
     return work
 
@@ -300,37 +308,33 @@ def evaluate_draft(
 def _sum_future(
     dynamics: Dynamics,
     blocks: Blocks,
-    pool: Pool,
+    alphas: AlphaVectors,
     step: int,
     landed: int,
-    drafts: Drafts,
+    candidates: Candidates,
     place: int,
     space: Workspace,
 ) -> int:
-    observation_probs, future, block = (
+    observations, future, block = (
         dynamics.observation_probs,
         space.future[landed],
         blocks.of[landed],
     )
-    view = landed * dynamics.allowed.shape[1] + drafts.action[place]
-    first, count = pool.first[step + 1, block], pool.num_nodes[step + 1, block]
+    view = landed * dynamics.allowed.shape[1] + candidates.action[place]
+    first, count = alphas.first[step + 1, block], alphas.num_nodes[step + 1, block]
     stride = blocks.size[step + 1, block] * count
-    start = column_at(blocks, pool, step + 1, block, 1) + blocks.rank[landed] * count - first
+    start = column_at(blocks, alphas, step + 1, block, 1) + blocks.rank[landed] * count - first
     assign(future, 0.0)
-    for sight in range(observation_probs.start[view], observation_probs.start[view + 1]):
-        seen = observation_probs.column[sight]
+    for outcome in range(observations.start[view], observations.start[view + 1]):
+        seen = observations.column[outcome]
         if space.listed[seen] != space.turn[0]:
             space.listed[seen], space.slot_of[seen] = space.turn[0], first
-            edge = drafts.edge_start[place] + drafts.num_edges[place]
-            drafts.edges[edge, 0], drafts.edges[edge, 1] = seen, first
-            drafts.num_edges[place] += 1
+            edge = candidates.edge_start[place] + candidates.num_edges[place]
+            candidates.edges[edge, 0], candidates.edges[edge, 1] = seen, first
+            candidates.num_edges[place] += 1
         slot = space.slot_of[seen]
-        for column in range(
-            len(future) if slot != STOP and observation_probs.value[sight] > 0 else 0
-        ):
+        for column in range(len(future) if slot != STOP and observations.value[outcome] > 0 else 0):
             future[column] += (
-                observation_probs.value[sight] * pool.table[start + column * stride + slot]
+                observations.value[outcome] * alphas.table[start + column * stride + slot]
             )
-    return int(
-        20 + 3 * len(future) * (observation_probs.start[view + 1] - observation_probs.start[view])
-    )
+    return int(20 + 3 * len(future) * (observations.start[view + 1] - observations.start[view]))

@@ -1,4 +1,4 @@
-"""A sweep: backups at a set of beliefs, last step first, which turn one pool into the next."""
+"""A sweep: backups at a set of beliefs, last step first, which give the next α-vector set."""
 
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
@@ -10,18 +10,30 @@ from cpomdp_ilp._util.arrays import Bools, Floats, Ints, Ints2, offsets, with_ro
 from cpomdp_ilp._util.jit import helper, kernel
 from cpomdp_ilp._util.limits import Limits
 from cpomdp_ilp.compile.dynamics import Dynamics, Rows
-from cpomdp_ilp.point_based.backup import KEPT, Aim, Drafts, back_up, workspace_for
 from cpomdp_ilp.point_based.blocks import Blocks
-from cpomdp_ilp.point_based.pool import Nodes, Pool, column_at, empty_pool, score_cell
+from cpomdp_ilp.point_based.lower.alpha_vectors import (
+    AlphaVectors,
+    Nodes,
+    column_at,
+    no_vectors,
+    score_bucket,
+)
+from cpomdp_ilp.point_based.lower.backup import (
+    KEPT,
+    Candidates,
+    SweepSettings,
+    back_up,
+    workspace_for,
+)
 from cpomdp_ilp.policy.graph import STOP
 
-_OLDEST = 12  # a node that no belief has chosen for so many sweeps leaves the pool
+_OLDEST = 12  # a node that no belief has chosen for so many sweeps leaves the α-vector set
 _WORK_PER_STEP = 60_000  # what Python spends
 _WORTH_SHARING = 400_000  # a step with less work than this stays on one thread
 
 
 class Samples(NamedTuple):
-    """Beliefs by step, and then by block. Each cell has one at least: its uniform belief, first."""
+    """Beliefs by step, and then by block. The first of each bucket is its uniform belief."""
 
     beliefs: Rows
     order: Ints
@@ -30,26 +42,26 @@ class Samples(NamedTuple):
 
 
 class Rebuild:
-    """The next pool, put together a step at a time from the old one and from drafts."""
+    """The next α-vector set, put together a step at a time from the old one and from candidates."""
 
     def __init__(
         self,
         dynamics: Dynamics,
         blocks: Blocks,
-        old: Pool,
+        old: AlphaVectors,
         nodes: Nodes,
         block: Ints,
         step_start: Ints,
         room: int,
     ) -> None:
-        """`block` is that of each draft, by step. A cell keeps at most `room` of its old nodes."""
+        """`block` is that of each candidate, by step. A bucket keeps at most `room` old nodes."""
         self._blocks, self._old, self._room = blocks, old, room
         self._block, self._step_start = block, step_start
         counts, width = np.diff(step_start), len(dynamics.start_payoff)
         step = np.repeat(np.arange(len(counts)), counts)
         sizes, kept = blocks.size[step, block], np.minimum(old.num_nodes, room)
         entries = int((kept * blocks.size).sum() + sizes.sum()) * (1 + width)
-        self.pool = empty_pool(blocks, int(kept.sum()) + len(block), entries)
+        self.alphas = no_vectors(blocks, int(kept.sum()) + len(block), entries)
         self.most_nodes = int(old.num_nodes.max(initial=0) + counts.max())
 
         self._edge_start, self._payoff_start = offsets(blocks.degree[block]), offsets(sizes)
@@ -61,10 +73,10 @@ class Rebuild:
         self._keeps = np.empty(self.most_nodes, bool)
         self.nodes = _with_room(nodes, len(block), int(self._edge_start[-1]))
 
-    def drafts(self, step: int) -> Drafts:
+    def candidates(self, step: int) -> Candidates:
         span = slice(self._step_start[step], self._step_start[step + 1] + 1)
         edges, payoffs = self._edge_start[span], self._payoff_start[span]
-        return Drafts(
+        return Candidates(
             self._action,
             self._kept,
             self._num_edges,
@@ -74,15 +86,15 @@ class Rebuild:
             self._payoff,
         )
 
-    def admit(self, step: int, drafts: Drafts, weights: Floats, sweep: int) -> int:
-        """Fill the cells of `step`. Afterwards `drafts.kept` holds each draft's new slot."""
+    def admit(self, step: int, candidates: Candidates, weights: Floats, sweep: int) -> int:
+        """Write the buckets of `step`. Then `candidates.kept` holds their new slots."""
         block = self._block[self._step_start[step] : self._step_start[step + 1]]
         return _admit(
             self._blocks,
             self._old,
-            self.pool,
+            self.alphas,
             self.nodes,
-            drafts,
+            candidates,
             block,
             weights,
             (step, sweep, self._room),
@@ -93,29 +105,29 @@ class Rebuild:
 def sweep(
     dynamics: Dynamics,
     blocks: Blocks,
-    old: Pool,
+    old: AlphaVectors,
     nodes: Nodes,
-    aim: Aim,
+    settings: SweepSettings,
     samples: Samples,
     room: int,
     threads: int,
     limits: Limits,
-) -> tuple[Pool, Nodes, float]:
-    """The pool after a backup at each sample, and the work done.
+) -> tuple[AlphaVectors, Nodes, float]:
+    """The α-vector set after a backup at each sample, and the work done.
 
     `old` must be scored under the aim's weights. The number of threads changes only the time.
     """
     threads = min(threads, psutil.cpu_count() or 1) if threads > 1 else 1
     rebuild = Rebuild(dynamics, blocks, old, nodes, samples.block, samples.step_start, room)
     spaces = [workspace_for(dynamics, blocks, rebuild.most_nodes) for _ in range(threads)]
-    fixed = dynamics, blocks, old, rebuild.pool, aim, samples.beliefs
+    fixed = dynamics, blocks, old, rebuild.alphas, settings, samples.beliefs
     work, each, is_cut_short = 0, 0.0, False
 
     def share(place: int, stride: int) -> int:
         total, space = 0, spaces[place]
         while place < len(chosen) and not is_cut_short:
             limits.check_time()
-            place, done = back_up(*fixed, chosen, step, place, stride, drafts, space)
+            place, done = back_up(*fixed, chosen, step, place, stride, candidates, space)
             total += done
         return total
 
@@ -123,17 +135,21 @@ def sweep(
         try:
             for step in range(len(dynamics.reached) - 1, 0, -1):
                 chosen = samples.order[samples.step_start[step] : samples.step_start[step + 1]]
-                drafts, parts = (
-                    rebuild.drafts(step),
+                candidates, parts = (
+                    rebuild.candidates(step),
                     threads if each * len(chosen) > _WORTH_SHARING else 1,
                 )
                 others = [helpers.submit(share, part, parts) for part in range(1, parts)]
                 done = share(0, parts) + sum(other.result() for other in others)
                 each = done / max(len(chosen), 1)
-                work += done + rebuild.admit(step, drafts, aim.weights, aim.sweep) + _WORK_PER_STEP
+                work += (
+                    done
+                    + rebuild.admit(step, candidates, settings.weights, settings.sweep)
+                    + _WORK_PER_STEP
+                )
         finally:
             is_cut_short = True
-    return rebuild.pool, rebuild.nodes, work
+    return rebuild.alphas, rebuild.nodes, work
 
 
 def _with_room(nodes: Nodes, more: int, more_edges: int) -> Nodes:
@@ -153,10 +169,10 @@ def _with_room(nodes: Nodes, more: int, more_edges: int) -> Nodes:
 @kernel
 def _admit(
     blocks: Blocks,
-    old: Pool,
-    new: Pool,
+    old: AlphaVectors,
+    new: AlphaVectors,
     nodes: Nodes,
-    drafts: Drafts,
+    candidates: Candidates,
     block_of: Ints,
     weights: Floats,
     numbers: tuple[int, int, int],
@@ -168,25 +184,25 @@ def _admit(
         block, last = block_of[first], first + 1
         while last < len(block_of) and block_of[last] == block:
             last += 1
-        # `order` lists the cell's nodes: a draft as its place, and an old slot as -1 - slot.
+        # `order` lists the bucket's nodes: a candidate as its place, and an old slot as -1 - slot.
         _choose_survivors(old, step, block, sweep, room, keeps)
         count = 0
-        if drafts.action[first] == KEPT:
-            order[0], count = -1 - drafts.kept[first], 1
-            keeps[drafts.kept[first] - old.first[step, block]] = False
-        count = _list_distinct(drafts, first, last, new.filled[0], known, order, count)
+        if candidates.action[first] == KEPT:
+            order[0], count = -1 - candidates.kept[first], 1
+            keeps[candidates.kept[first] - old.first[step, block]] = False
+        count = _list_distinct(candidates, first, last, new.filled[0], known, order, count)
         for place in range(old.num_nodes[step, block]):
             order[count] = -1 - old.first[step, block] - place
             count += keeps[place]
-        _fill_cell(blocks, old, new, nodes, drafts, step, block, sweep, order[:count])
-        score_cell(blocks, new, step, block, weights)
+        _write_bucket(blocks, old, new, nodes, candidates, step, block, sweep, order[:count])
+        score_bucket(blocks, new, step, block, weights)
         first = last
     return int(2 * (new.filled[1] - before) + 100 * len(block_of))
 
 
 @helper
 def _choose_survivors(
-    old: Pool, step: int, block: int, sweep: int, room: int, keeps: Bools
+    old: AlphaVectors, step: int, block: int, sweep: int, room: int, keeps: Bools
 ) -> None:
     """Mark the `room` nodes that were used last, less those that have long been of no use."""
     used = old.used[old.first[step, block] :][: old.num_nodes[step, block]]
@@ -200,17 +216,17 @@ def _choose_survivors(
 
 @helper
 def _list_distinct(
-    drafts: Drafts, first: int, last: int, slot: int, known: Ints2, order: Ints, count: int
+    candidates: Candidates, first: int, last: int, slot: int, known: Ints2, order: Ints, count: int
 ) -> int:
-    """Append one of each kind of draft to `order`. Two with one 64-bit hash count as the same."""
+    """Append the distinct candidates to `order`. Two with one 64-bit hash count as the same."""
     size = 4 * (last - first)
     for at in range(size):
         known[at, 1] = -1
     for place in range(first, last):
-        if drafts.action[place] == KEPT:
+        if candidates.action[place] == KEPT:
             continue
-        key = drafts.action[place]
-        for edge in drafts.edges[drafts.edge_start[place] :][: drafts.num_edges[place]]:
+        key = candidates.action[place]
+        for edge in candidates.edges[candidates.edge_start[place] :][: candidates.num_edges[place]]:
             code = ((edge[0] + 1) * 2654435761 + edge[1]) * 6364136223846793005
             key += (code ^ (code >> 29)) * 1442695040888963407
         at = (key >> 16) % size
@@ -219,23 +235,23 @@ def _list_distinct(
         if known[at, 1] < 0:
             known[at, 0], known[at, 1], order[count] = key, count, place
             count += 1
-        drafts.kept[place] = slot + known[at, 1]
+        candidates.kept[place] = slot + known[at, 1]
     return count
 
 
 @helper
-def _fill_cell(
+def _write_bucket(
     blocks: Blocks,
-    old: Pool,
-    new: Pool,
+    old: AlphaVectors,
+    new: AlphaVectors,
     nodes: Nodes,
-    drafts: Drafts,
+    candidates: Candidates,
     step: int,
     block: int,
     sweep: int,
     order: Ints,
 ) -> None:
-    count, size, width = len(order), blocks.size[step, block], drafts.payoff.shape[1]
+    count, size, width = len(order), blocks.size[step, block], candidates.payoff.shape[1]
     first, old_first, old_count = new.filled[0], old.first[step, block], old.num_nodes[step, block]
     new.first[step, block], new.num_nodes[step, block] = first, count
     new.offset[step, block] = new.filled[1]
@@ -250,8 +266,14 @@ def _fill_cell(
             continue
         node = new.node[first + at] = nodes.total[0]
         new.used[first + at], end = sweep, nodes.edge_start[node]
-        nodes.action[node], nodes.block[node], nodes.step[node] = drafts.action[source], block, step
-        for edge in drafts.edges[drafts.edge_start[source] :][: drafts.num_edges[source]]:
+        nodes.action[node], nodes.block[node], nodes.step[node] = (
+            candidates.action[source],
+            block,
+            step,
+        )
+        for edge in candidates.edges[candidates.edge_start[source] :][
+            : candidates.num_edges[source]
+        ]:
             if edge[1] != STOP:
                 nodes.seen[end], nodes.child[end] = edge[0], new.node[edge[1]]
                 end += 1
@@ -264,4 +286,4 @@ def _fill_cell(
                 if source < 0:
                     row[at] = old.table[old_row - 1 - source]
                 else:
-                    row[at] = drafts.payoff[drafts.payoff_start[source] + rank, column]
+                    row[at] = candidates.payoff[candidates.payoff_start[source] + rank, column]

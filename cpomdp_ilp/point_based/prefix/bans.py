@@ -12,8 +12,8 @@ Path = tuple[int, ...]
 Bans = dict[Path, frozenset[int]]
 
 
-class Trunk(NamedTuple):
-    """`Bans` for the kernels."""
+class Branched(NamedTuple):
+    """The *branched prefix*, on which branching has made decisions: `Bans` for the kernels."""
 
     parent: Ints
     via: Ints
@@ -21,14 +21,14 @@ class Trunk(NamedTuple):
     banned: Bools2
 
 
-def trunk_of(bans: Bans, num_actions: int) -> Trunk:
+def branched_of(bans: Bans, num_actions: int) -> Branched:
     number = {path: k for k, path in enumerate(bans)}
     rows = [(number[p[:-2]], *p[-2:]) if len(p) > 1 else (-1, 0, p[0]) for p in bans]
     banned = np.zeros((len(bans), num_actions + 1), bool)
     for k, slots in enumerate(bans.values()):
         banned[k, list(slots)] = True
     parent, via, seen = np.array(rows, np.int64).reshape(-1, 3).T.copy()
-    return Trunk(parent, via, seen, banned)
+    return Branched(parent, via, seen, banned)
 
 
 def split(bans: Bans, path: Path, slot: int, num_actions: int) -> tuple[Bans, Bans]:

@@ -1,6 +1,7 @@
-"""Handing the top of the tree to a MIP solver.
+"""Handing the prefix tree to a MIP solver.
 
-Its leaves are limited to the pool's nodes, so the solver's plans count and its bounds do not.
+Its leaves are limited to the α-vector set's nodes, so the solver's plans count and its bounds do
+not.
 """
 
 import math
@@ -17,8 +18,8 @@ from cpomdp_ilp.relaxation.rounding import round_greedily
 from cpomdp_ilp.tree.sweeps import is_plan, total_payoff
 
 
-def solve_top(fit: Fit, solver: Solver) -> None:
-    """Offer the plans that the solver finds on the top of `fit`."""
+def solve_prefix(fit: Fit, solver: Solver) -> None:
+    """Offer the plans that the solver finds on the prefix tree of `fit`."""
     if fit.relaxed is None or fit.mixed_value == -math.inf:
         return
     relaxation, mapping = fit.relaxed

@@ -1,4 +1,4 @@
-"""Trials that lower the upper bound where it is furthest above the pool, as in HSVI.
+"""Trials that lower the upper bound where it is furthest above the lower one, as in HSVI.
 
 A trial takes the action with the highest bound, and draws an observation by its share of the gap.
 Part of that gap is lost in the edge itself, and the rest lies with the points that it leads to. So
@@ -11,8 +11,10 @@ from cpomdp_ilp._util.arrays import Floats, Floats2, Ints, Ints2
 from cpomdp_ilp._util.jit import helper, kernel
 from cpomdp_ilp.compile.belief_update import successors
 from cpomdp_ilp.compile.dynamics import Dynamics, Rows
-from cpomdp_ilp.point_based.backup import Workspace, successor_work
-from cpomdp_ilp.point_based.belief_points import (
+from cpomdp_ilp.point_based.blocks import Blocks
+from cpomdp_ilp.point_based.lower.alpha_vectors import AlphaVectors, Lookup, best_node
+from cpomdp_ilp.point_based.lower.backup import Workspace, successor_work
+from cpomdp_ilp.point_based.upper.belief_points import (
     COUNT,
     EDGES,
     EXACT,
@@ -27,9 +29,7 @@ from cpomdp_ilp.point_based.belief_points import (
     new_edge,
     sum_up,
 )
-from cpomdp_ilp.point_based.blocks import Blocks
-from cpomdp_ilp.point_based.interpolation import Simplex, interpolate
-from cpomdp_ilp.point_based.pool import Lookup, Pool, best_node
+from cpomdp_ilp.point_based.upper.interpolation import Simplex, interpolate
 from cpomdp_ilp.point_based.vectors import draw, uniform
 
 _WINDOW = 64  # a backup covers so many steps to either side of its own
@@ -45,8 +45,8 @@ class Starts(NamedTuple):
     point: Ints
     step: Ints
     mass: Floats
-    lower: Floats  # the pool's best there, for a mass of 1
-    least_mass: float  # lighter entries of a belief are ignored when the pool is asked
+    lower: Floats  # the lower bound there, for a mass of 1
+    least_mass: float  # lighter entries of a belief are ignored for the lower bound
 
     def only(self, chosen: Ints) -> "Starts":
         point, step, mass, lower, least_mass = self
@@ -105,7 +105,7 @@ def locate(
 def run_trials(
     dynamics: Dynamics,
     blocks: Blocks,
-    pool: Pool,
+    alphas: AlphaVectors,
     points: Points,
     starts: Starts,
     trial: Trial,
@@ -128,7 +128,7 @@ def run_trials(
             ring[0], ring[1], numbers[VISITS] = point, step, numbers[VISITS] + 1
             if action >= 0 and step + 1 < len(dynamics.reached):
                 following, done = _descend(
-                    dynamics, blocks, pool, points, point, step, action, starts.least_mass, trial
+                    dynamics, blocks, alphas, points, point, step, action, starts.least_mass, trial
                 )
                 work += done
         if following >= 0:
@@ -139,12 +139,14 @@ def run_trials(
 
 
 @kernel
-def best_scores(blocks: Blocks, pool: Pool, points: Points, starts: Starts, lookup: Lookup) -> int:
+def best_scores(
+    blocks: Blocks, alphas: AlphaVectors, points: Points, starts: Starts, lookup: Lookup
+) -> int:
     """Fill in `starts.lower`. Returns the work done."""
     work = 0
     for start, point in enumerate(starts.point):
         _, score, done = best_node(
-            blocks, pool, starts.step[start], points.beliefs, point, starts.least_mass, lookup
+            blocks, alphas, starts.step[start], points.beliefs, point, starts.least_mass, lookup
         )
         starts.lower[start], work = max(score, points.floor), work + done
     return work
@@ -227,7 +229,7 @@ def _successors(
 def _descend(
     dynamics: Dynamics,
     blocks: Blocks,
-    pool: Pool,
+    alphas: AlphaVectors,
     points: Points,
     point: int,
     step: int,
@@ -241,7 +243,7 @@ def _descend(
     first, lowers, whole = points.first_edge[point, action], trial.spare[3], trial.spare[4]
     for child in range(count):
         work += edge_bound(points, first + child, step + 1, upper, trial.spare)
-        _, lower, done = best_node(blocks, pool, step + 1, after, child, least, space.lookup)
+        _, lower, done = best_node(blocks, alphas, step + 1, after, child, least, space.lookup)
         lowers[child] = max(lower, points.floor)
         whole[child] = _gap(upper[0], lowers[child])
         gaps[child], work = whole[child] - trial.least_gap[0] * _mass(after, child), work + done
@@ -252,12 +254,12 @@ def _descend(
     start, count = points.edges[edge, FIRST], points.edges[edge, COUNT]
     if points.edges[edge, ROOM] == EXACT:
         return points.term[start], work
-    # What the edge loses is judged on the pool's value function, which is near the true one.
+    # What the edge loses is judged on the lower bound, which is near the true value function.
     lost = -lowers[child]
     for at in range(count):
         term, share = points.term[start + at], points.share[start + at]
         _, lower, done = best_node(
-            blocks, pool, step + 1, points.beliefs, term, 10 * least, space.lookup
+            blocks, alphas, step + 1, points.beliefs, term, 10 * least, space.lookup
         )
         gaps[at] = share * _gap(points.v[term, step + 1], max(lower, points.floor))
         lost, work = lost + share * max(lower, points.floor), work + done

@@ -1,4 +1,4 @@
-"""The beliefs to back up at: those of simulated runs, which follow the plan or stray from it."""
+"""The beliefs to back up at: those of simulated runs, which follow the plan or explore."""
 
 from typing import NamedTuple
 
@@ -9,20 +9,19 @@ from cpomdp_ilp._util.jit import helper, kernel
 from cpomdp_ilp._util.limits import Limits
 from cpomdp_ilp.compile.belief_update import empty_beliefs, is_allowed, successors
 from cpomdp_ilp.compile.dynamics import Dynamics, Rows
-from cpomdp_ilp.point_based.backup import Workspace, successor_work, workspace_for
 from cpomdp_ilp.point_based.blocks import Blocks
-from cpomdp_ilp.point_based.pool import Nodes, Pool, best_node
-from cpomdp_ilp.point_based.sweep import Samples
-from cpomdp_ilp.point_based.top import Top
+from cpomdp_ilp.point_based.lower.alpha_vectors import AlphaVectors, Nodes, best_node
+from cpomdp_ilp.point_based.lower.backup import Workspace, successor_work, workspace_for
+from cpomdp_ilp.point_based.lower.sweep import Samples
 from cpomdp_ilp.point_based.vectors import draw, uniform
 
 _WORK_PER_CALL = 20_000_000
 _LEAST_MASS = 1e-4
-_OMNISCIENT_SHARE = 0.1  # of the runs act as if they saw the state, which finds far-off rewards
-_MOST_STRAYING = 0.25  # the highest chance of a random action; most runs have far less
+_SEEING_SHARE = 0.1  # of the runs act as if they saw the state, which finds far-off rewards
+_MOST_EXPLORATION = 0.25  # the highest chance of a random action; most runs have far less
 
 
-class Dated(NamedTuple):
+class TimedBeliefs(NamedTuple):
     """Normalised beliefs, and the step of each."""
 
     beliefs: Rows
@@ -32,62 +31,63 @@ class Dated(NamedTuple):
 class Guides(NamedTuple):
     """What a simulated run may follow."""
 
-    top: Top
-    plans: Ints2  # [plan, history]: the unrolled action, or -1 where the pool takes over
+    child: Ints2  # [history, a], of the prefix tree
+    num_children: Ints2
+    plans: Ints2  # [plan, history]: the unrolled action, or -1 where the α-vector set takes over
     informed: Floats3  # [s, a, t]: upper bounds for a known state, if there are any yet
     reach: Floats  # [t]: the share of the runs that should get that far
 
 
 class _Run(NamedTuple):
     numbers: Ints  # runs begun, beliefs made, and for the run under way those named below
-    habits: Floats  # its chance of a random action, and its draw against `reach`
+    draws: Floats  # its chance of a random action, and its draw against `reach`
     chances: Floats
     random: Ints
 
 
-_BEGUN, _MADE, _STEP, _HISTORY, _PLAN, _CLOCK, _STATE, _OMNISCIENT = range(8)
+_BEGUN, _MADE, _STEP, _HISTORY, _PLAN, _CLOCK, _STATE, _SEES_STATE = range(8)
 
 
-def _uniform_beliefs(blocks: Blocks, step: Ints, block: Ints) -> Dated:
+def _uniform_beliefs(blocks: Blocks, step: Ints, block: Ints) -> TimedBeliefs:
     sizes = blocks.size[step, block]
     start = offsets(sizes)
     entry = np.arange(start[-1]) + np.repeat(blocks.start[block] - start[:-1], sizes)
-    return Dated(Rows(start, blocks.member[entry], np.repeat(1 / sizes, sizes)), step)
+    return TimedBeliefs(Rows(start, blocks.member[entry], np.repeat(1 / sizes, sizes)), step)
 
 
 def simulated(
     dynamics: Dynamics,
     blocks: Blocks,
-    pool: Pool,
+    alphas: AlphaVectors,
     nodes: Nodes,
     guides: Guides,
     runs: int,
     seed: int,
     limits: Limits,
-) -> tuple[Dated, float]:
+) -> tuple[TimedBeliefs, float]:
     """The beliefs of so many runs, and the work that they took."""
     size = int(runs * guides.reach.sum() * 1.2) + len(guides.reach)
     largest = int(blocks.size.max(initial=0))
-    made = Dated(empty_beliefs(size, size * largest), np.empty(size, np.int64))
-    space = workspace_for(dynamics, blocks, int(pool.num_nodes.max(initial=0)))
+    made = TimedBeliefs(empty_beliefs(size, size * largest), np.empty(size, np.int64))
+    space = workspace_for(dynamics, blocks, int(alphas.num_nodes.max(initial=0)))
     chances = np.empty(max(dynamics.num_observations, dynamics.allowed.shape[1]))
     run = _Run(np.zeros(8, np.int64), np.zeros(2), chances, np.array([seed]))
     run.numbers[_STEP], work = -1, 0
     while run.numbers[_BEGUN] <= runs and run.numbers[_MADE] < size:
         limits.check_time()
-        work += _simulate(dynamics, blocks, pool, nodes, guides, runs, made, run, space)
+        work += _simulate(dynamics, blocks, alphas, nodes, guides, runs, made, run, space)
     count = int(run.numbers[_MADE])
-    return Dated(made.beliefs.head(count), made.step[:count]), work
+    return TimedBeliefs(made.beliefs.head(count), made.step[:count]), work
 
 
-def samples_of(blocks: Blocks, parts: list[Dated], everywhere: bool) -> Samples:
-    """The distinct beliefs of `parts`, and the uniform one of their cells, or of all cells."""
-    cell_step, cell_block = np.nonzero(blocks.size)
+def samples_of(blocks: Blocks, parts: list[TimedBeliefs], everywhere: bool) -> Samples:
+    """The distinct beliefs of `parts`, and the uniform one of their buckets, or of all buckets."""
+    bucket_step, bucket_block = np.nonzero(blocks.size)
     is_wanted = np.full(blocks.size.shape, everywhere)
     for rows, steps in parts:
         is_wanted[steps, blocks.of[rows.column[rows.start[:-1]]]] = True
-    wanted = is_wanted[cell_step, cell_block]
-    parts = [_uniform_beliefs(blocks, cell_step[wanted], cell_block[wanted]), *parts]
+    wanted = is_wanted[bucket_step, bucket_block]
+    parts = [_uniform_beliefs(blocks, bucket_step[wanted], bucket_block[wanted]), *parts]
     beliefs = Rows(
         offsets(np.concatenate([np.diff(part.beliefs.start) for part in parts])),
         np.concatenate([part.beliefs.column for part in parts]),
@@ -98,8 +98,8 @@ def samples_of(blocks: Blocks, parts: list[Dated], everywhere: bool) -> Samples:
     key = np.zeros(len(step))
     _sign(beliefs, 1.5 + 0.5 * np.sin(np.arange(1, len(blocks.of) + 1) ** 2.0), key)
     key[: len(parts[0].step)] = -1
-    belief = np.append(np.arange(len(step)), -1 - cell_block[~wanted])
-    step, block = np.append(step, cell_step[~wanted]), np.append(block, cell_block[~wanted])
+    belief = np.append(np.arange(len(step)), -1 - bucket_block[~wanted])
+    step, block = np.append(step, bucket_step[~wanted]), np.append(block, bucket_block[~wanted])
     key = np.append(key, np.full(len(step) - len(key), -1))
     order = np.lexsort((key, block, step))
     is_new = np.ones(len(order), bool)
@@ -109,12 +109,12 @@ def samples_of(blocks: Blocks, parts: list[Dated], everywhere: bool) -> Samples:
     return Samples(beliefs, belief[order], step_start, block[order])
 
 
-def normalised(beliefs: Rows, chosen: Ints, step: Ints) -> Dated:
+def normalised(beliefs: Rows, chosen: Ints, step: Ints) -> TimedBeliefs:
     source, entry = gather(beliefs.start, chosen)
     start = offsets(np.bincount(source, minlength=len(chosen)))
     mass = np.bincount(source, beliefs.value[entry], len(chosen))
     value = beliefs.value[entry] / mass[owners(start)]
-    return Dated(Rows(start, beliefs.column[entry], value), step)
+    return TimedBeliefs(Rows(start, beliefs.column[entry], value), step)
 
 
 @kernel
@@ -128,15 +128,15 @@ def _sign(beliefs: Rows, salt: Floats, key: Floats) -> None:
 def _simulate(
     dynamics: Dynamics,
     blocks: Blocks,
-    pool: Pool,
+    alphas: AlphaVectors,
     nodes: Nodes,
     guides: Guides,
     runs: int,
-    made: Dated,
+    made: TimedBeliefs,
     run: _Run,
     space: Workspace,
 ) -> int:
-    numbers, top, after, work = run.numbers, guides.top, space.after, 0
+    numbers, after, work = run.numbers, space.after, 0
     while work < _WORK_PER_CALL and numbers[_MADE] < len(made.step):
         beliefs, belief = made.beliefs, numbers[_MADE] - 1
         if numbers[_STEP] < 0:
@@ -145,8 +145,8 @@ def _simulate(
                 break
             beliefs, belief = dynamics.roots, _begin(dynamics, guides, run)
         step, history, count = numbers[_STEP], numbers[_HISTORY], 0
-        action, done = _choose(dynamics, blocks, pool, nodes, guides, beliefs, belief, run, space)
-        if action >= 0 and step + 1 < len(guides.reach) and run.habits[1] < guides.reach[step + 1]:
+        action, done = _choose(dynamics, blocks, alphas, nodes, guides, beliefs, belief, run, space)
+        if action >= 0 and step + 1 < len(guides.reach) and run.draws[1] < guides.reach[step + 1]:
             count = successors(
                 dynamics, beliefs, belief, action, space.scratch, after, space.seen, 0
             )
@@ -155,8 +155,8 @@ def _simulate(
         child = _observe(dynamics, action, after, count, run)
         numbers[_STEP] = step + 1 if child >= 0 else -1
         if child >= 0:
-            unrolled = history >= 0 and child < top.num_children[history, action]
-            numbers[_HISTORY] = top.child[history, action] + child if unrolled else -1
+            unrolled = history >= 0 and child < guides.num_children[history, action]
+            numbers[_HISTORY] = guides.child[history, action] + child if unrolled else -1
             _record(after, child, step + 1, made, numbers[_MADE])
             numbers[_MADE] += 1
     return work
@@ -164,7 +164,7 @@ def _simulate(
 
 @helper
 def _begin(dynamics: Dynamics, guides: Guides, run: _Run) -> int:
-    """Draw a run's habits and its first state. Returns its root."""
+    """Draw how a run explores, and its first state. Returns its root."""
     numbers, random, roots = run.numbers, run.random, dynamics.roots
     entry = draw(roots.value, random)
     root = 0
@@ -172,8 +172,8 @@ def _begin(dynamics: Dynamics, guides: Guides, run: _Run) -> int:
         root += 1
     numbers[_STEP], numbers[_CLOCK], numbers[_HISTORY] = 0, 0, root
     numbers[_PLAN], numbers[_STATE] = int(uniform(random) * len(guides.plans)), roots.column[entry]
-    numbers[_OMNISCIENT] = len(guides.informed) > 0 and uniform(random) < _OMNISCIENT_SHARE
-    run.habits[0], run.habits[1] = _MOST_STRAYING * uniform(random) ** 3, uniform(random)
+    numbers[_SEES_STATE] = len(guides.informed) > 0 and uniform(random) < _SEEING_SHARE
+    run.draws[0], run.draws[1] = _MOST_EXPLORATION * uniform(random) ** 3, uniform(random)
     return root
 
 
@@ -181,7 +181,7 @@ def _begin(dynamics: Dynamics, guides: Guides, run: _Run) -> int:
 def _choose(
     dynamics: Dynamics,
     blocks: Blocks,
-    pool: Pool,
+    alphas: AlphaVectors,
     nodes: Nodes,
     guides: Guides,
     beliefs: Rows,
@@ -193,10 +193,10 @@ def _choose(
     numbers, action, work = run.numbers, -1, 0
     step, clock, history = numbers[_STEP], numbers[_CLOCK], numbers[_HISTORY]
     numbers[_CLOCK] += 1
-    if uniform(run.random) < (max(run.habits[0], 0.1) if step == 0 else run.habits[0]):
+    if uniform(run.random) < (max(run.draws[0], 0.1) if step == 0 else run.draws[0]):
         # After a detour, the plan may best be taken up as if no time had passed.
         numbers[_CLOCK] -= uniform(run.random) < 0.5
-    elif numbers[_OMNISCIENT]:
+    elif numbers[_SEES_STATE]:
         bounds, action = guides.informed[numbers[_STATE]], 0
         for other in range(len(bounds)):
             if bounds[other, step] > bounds[action, step]:
@@ -207,8 +207,8 @@ def _choose(
         for state in beliefs.column[beliefs.start[belief] : beliefs.start[belief + 1]]:
             if blocks.rank[state] >= blocks.size[clock, blocks.of[state]]:
                 clock = step
-        slot, _, work = best_node(blocks, pool, clock, beliefs, belief, _LEAST_MASS, space.lookup)
-        action = nodes.action[pool.node[slot]]
+        slot, _, work = best_node(blocks, alphas, clock, beliefs, belief, _LEAST_MASS, space.lookup)
+        action = nodes.action[alphas.node[slot]]
     if action < 0 or not is_allowed(dynamics, beliefs, belief, action):
         for other in range(dynamics.allowed.shape[1]):
             run.chances[other] = is_allowed(dynamics, beliefs, belief, other)
@@ -225,10 +225,10 @@ def _observe(dynamics: Dynamics, action: int, after: Rows, count: int, run: _Run
         dynamics.transitions,
         run.numbers[_STATE] * dynamics.allowed.shape[1] + action,
     )
-    move = draw(transitions.value[transitions.start[row] : transitions.start[row + 1]], run.random)
-    if move < 0:
+    arc = draw(transitions.value[transitions.start[row] : transitions.start[row + 1]], run.random)
+    if arc < 0:
         return -1
-    state = run.numbers[_STATE] = transitions.column[transitions.start[row] + move]
+    state = run.numbers[_STATE] = transitions.column[transitions.start[row] + arc]
     for child in range(count):
         run.chances[child] = 0.0
         for entry in range(after.start[child], after.start[child + 1]):
@@ -238,7 +238,7 @@ def _observe(dynamics: Dynamics, action: int, after: Rows, count: int, run: _Run
 
 
 @helper
-def _record(after: Rows, child: int, step: int, made: Dated, at: int) -> None:
+def _record(after: Rows, child: int, step: int, made: TimedBeliefs, at: int) -> None:
     mass, end = 0.0, made.beliefs.start[at]
     for entry in range(after.start[child], after.start[child + 1]):
         mass += after.value[entry]

@@ -14,7 +14,7 @@ import numpy as np
 from cpomdp_ilp._util.arrays import Floats, Floats2, Ints
 from cpomdp_ilp._util.jit import helper
 from cpomdp_ilp.compile.dynamics import Rows
-from cpomdp_ilp.point_based.belief_points import COUNT, FIRST, ROOM, TERMS, Points, lead_to
+from cpomdp_ilp.point_based.upper.belief_points import COUNT, FIRST, ROOM, TERMS, Points, lead_to
 from cpomdp_ilp.point_based.vectors import add, argmax, assign
 
 #: The relative error that an edge may have in any entry of its belief, however small the entry. The

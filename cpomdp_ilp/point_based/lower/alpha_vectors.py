@@ -1,8 +1,8 @@
-"""The pool: for each step and block, plan nodes with their exact payoffs from every state.
+"""The α-vector set: for each step and block, policy nodes with their exact payoffs by state.
 
-A node holds its value and each of its usages, so one pool serves every multiplier and every
-budget. Its *score* is those under the weights in force, whose first must be positive. A weight
-of -inf bars any use of that constraint. The value is -inf from a state in which the node's plan
+A node holds its value and each of its usages, so one set serves every multiplier and every budget.
+Its *score* is the Lagrangian objective, under weights of which the first must be positive. A weight
+of -inf forbids any use of that constraint. The value is -inf from a state in which the node's plan
 may come to an action that is unavailable.
 """
 
@@ -21,7 +21,7 @@ SCORE = 0  # The table's first column. The value and the usages follow.
 
 
 class Nodes(NamedTuple):
-    """Every node that a plan may pass through, in the pool or no longer. Children come first."""
+    """Every node that a plan may pass through, with or without a vector. Children come first."""
 
     action: SmallInts
     block: SmallInts
@@ -32,12 +32,12 @@ class Nodes(NamedTuple):
     total: Ints  # one number: how many there are
 
 
-class Pool(NamedTuple):
-    """A *cell* is the nodes of one step and block. Its first node suits the uniform belief."""
+class AlphaVectors(NamedTuple):
+    """A *bucket* is the nodes of one step and block. Its first node suits the uniform belief."""
 
-    first: Ints2  # [t, block]: the cell's first slot
+    first: Ints2  # [t, block]: the bucket's first slot
     num_nodes: Ints2
-    offset: Ints2  # where the cell's [column, state, node] begins in `table`
+    offset: Ints2  # where the bucket's [column, state, node] begins in `table`
     table: Floats
     node: Ints  # for each slot
     used: Ints  # for each slot: the sweep in which it was last the best at some belief
@@ -45,7 +45,7 @@ class Pool(NamedTuple):
 
 
 class Lookup(NamedTuple):
-    """Work space for a search of one cell."""
+    """Work space for a search of one bucket."""
 
     scores: Floats
     rows: Ints
@@ -58,10 +58,10 @@ def no_nodes() -> Nodes:
     return Nodes(action, block, step, np.zeros(1, np.int64), seen, child, np.zeros(1, np.int64))
 
 
-def empty_pool(blocks: Blocks, num_slots: int = 0, num_entries: int = 0) -> Pool:
+def no_vectors(blocks: Blocks, num_slots: int = 0, num_entries: int = 0) -> AlphaVectors:
     first, count, offset = np.zeros((3, *blocks.size.shape), np.int64)
     node, used = np.zeros((2, num_slots), np.int64)
-    return Pool(
+    return AlphaVectors(
         first, count, offset, np.empty(num_entries + LANES), node, used, np.zeros(2, np.int64)
     )
 
@@ -82,20 +82,21 @@ def weigh(weights: Floats, payoff: Floats) -> float:
 
 
 @helper
-def column_at(blocks: Blocks, pool: Pool, step: int, block: int, column: int) -> int:
-    """Where a column of a cell begins in the table."""
+def column_at(blocks: Blocks, alphas: AlphaVectors, step: int, block: int, column: int) -> int:
+    """Where a column of a bucket begins in the table."""
     return int(
-        pool.offset[step, block] + column * blocks.size[step, block] * pool.num_nodes[step, block]
+        alphas.offset[step, block]
+        + column * blocks.size[step, block] * alphas.num_nodes[step, block]
     )
 
 
 @helper
 def rows_of(
-    blocks: Blocks, pool: Pool, step: int, states: Ints, column: int, lookup: Lookup
+    blocks: Blocks, alphas: AlphaVectors, step: int, states: Ints, column: int, lookup: Lookup
 ) -> tuple[Ints, int]:
     """Where each of a belief's states has its row of a column, and how long those rows are."""
     block, rows = blocks.of[states[0]], lookup.rows[: len(states)]
-    count, start = pool.num_nodes[step, block], column_at(blocks, pool, step, block, column)
+    count, start = alphas.num_nodes[step, block], column_at(blocks, alphas, step, block, column)
     for entry, state in enumerate(states):
         rows[entry] = start + blocks.rank[state] * count
     return rows, count
@@ -123,26 +124,34 @@ def best_place(
 
 @helper
 def best_node(
-    blocks: Blocks, pool: Pool, step: int, beliefs: Rows, belief: int, least: float, lookup: Lookup
+    blocks: Blocks,
+    alphas: AlphaVectors,
+    step: int,
+    beliefs: Rows,
+    belief: int,
+    least: float,
+    lookup: Lookup,
 ) -> tuple[int, float, int]:
     """`best_place` for a belief, with a slot in place of the place."""
     first, last, heaviest = beliefs.start[belief], beliefs.start[belief + 1], 0.0
     states, masses = beliefs.column[first:last], beliefs.value[first:last]
     for mass in masses:
         heaviest = max(heaviest, mass)
-    rows, count = rows_of(blocks, pool, step, states, SCORE, lookup)
+    rows, count = rows_of(blocks, alphas, step, states, SCORE, lookup)
     least = min(least, heaviest / 20)
-    place, score, work = best_place(pool.table, rows, masses, count, least, lookup)
-    return pool.first[step, blocks.of[states[0]]] + place, score, work + 2 * len(rows)
+    place, score, work = best_place(alphas.table, rows, masses, count, least, lookup)
+    return alphas.first[step, blocks.of[states[0]]] + place, score, work + 2 * len(rows)
 
 
 @helper
-def score_cell(blocks: Blocks, pool: Pool, step: int, block: int, weights: Floats) -> None:
-    size = blocks.size[step, block] * pool.num_nodes[step, block]
-    scores = pool.table[pool.offset[step, block] :][:size]
+def score_bucket(
+    blocks: Blocks, alphas: AlphaVectors, step: int, block: int, weights: Floats
+) -> None:
+    size = blocks.size[step, block] * alphas.num_nodes[step, block]
+    scores = alphas.table[alphas.offset[step, block] :][:size]
     assign(scores, 0.0)
     for column in range(len(weights)):
-        payoffs = pool.table[column_at(blocks, pool, step, block, 1 + column) :]
+        payoffs = alphas.table[column_at(blocks, alphas, step, block, 1 + column) :]
         if weights[column] > -np.inf:
             add(scores, weights[column], payoffs)
         else:
@@ -152,7 +161,7 @@ def score_cell(blocks: Blocks, pool: Pool, step: int, block: int, weights: Float
 
 
 @kernel
-def rescore(blocks: Blocks, pool: Pool, weights: Floats) -> None:
-    for step in range(len(pool.num_nodes)):
-        for block in range(pool.num_nodes.shape[1]):
-            score_cell(blocks, pool, step, block, weights)
+def rescore(blocks: Blocks, alphas: AlphaVectors, weights: Floats) -> None:
+    for step in range(len(alphas.num_nodes)):
+        for block in range(alphas.num_nodes.shape[1]):
+            score_bucket(blocks, alphas, step, block, weights)

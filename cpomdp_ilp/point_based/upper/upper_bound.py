@@ -11,15 +11,21 @@ from cpomdp_ilp._util.limits import Limits
 from cpomdp_ilp.compile.bounds import informed_bounds, weighted_payoff
 from cpomdp_ilp.compile.dynamics import Dynamics
 from cpomdp_ilp.point_based import parameters
-from cpomdp_ilp.point_based.backup import workspace_for
-from cpomdp_ilp.point_based.belief_points import POINTS, corners, enlarged, solve_steps, sum_up_all
 from cpomdp_ilp.point_based.blocks import Blocks
-from cpomdp_ilp.point_based.interpolation import ROUNDING, simplex_for
-from cpomdp_ilp.point_based.pool import Pool
-from cpomdp_ilp.point_based.sampling import Dated, normalised
-from cpomdp_ilp.point_based.top import Top
-from cpomdp_ilp.point_based.top_tree import tree_over
-from cpomdp_ilp.point_based.trials import (
+from cpomdp_ilp.point_based.lower.alpha_vectors import AlphaVectors
+from cpomdp_ilp.point_based.lower.backup import workspace_for
+from cpomdp_ilp.point_based.lower.sampling import TimedBeliefs, normalised
+from cpomdp_ilp.point_based.prefix.growth import Prefix
+from cpomdp_ilp.point_based.prefix.prefix_tree import tree_over
+from cpomdp_ilp.point_based.upper.belief_points import (
+    POINTS,
+    corners,
+    enlarged,
+    solve_steps,
+    sum_up_all,
+)
+from cpomdp_ilp.point_based.upper.interpolation import ROUNDING, simplex_for
+from cpomdp_ilp.point_based.upper.trials import (
     FIRST_STEP,
     RETURNING,
     STEP,
@@ -43,7 +49,7 @@ _LONGEST_TRIAL = 2e8  # in work. With thousands of observations, one could take 
 
 @dataclass(frozen=True)
 class Frame:
-    """The trunk of a top, with points as its leaves. Only the tree's payoffs change."""
+    """The branched prefix, with belief points as its leaves. Only the tree's payoffs change."""
 
     tree: Tree  # with one column, the weighted payoff
     unrolled: Ints  # the options that are actions
@@ -100,33 +106,35 @@ class UpperBound:
         self._pass_work, self._work_since_pass = work + sum_up_all(points), 0.0
         return self._pass_work
 
-    def frame(self, top: Top, least_mass: float, limits: Limits) -> tuple[Frame | None, float]:
+    def frame(
+        self, prefix: Prefix, least_mass: float, limits: Limits
+    ) -> tuple[Frame | None, float]:
         """None if memory has no room for its points. Also returns the work done."""
-        is_root = top.parent < 0
-        is_narrow = np.count_nonzero(is_root[top.parent]) <= _MOST_FIRST_POINTS
-        closed = (top.trunk >= 0) | (is_root & is_narrow)
-        histories = np.flatnonzero(is_root | closed | closed[top.parent])
+        is_root = prefix.parent < 0
+        is_narrow = np.count_nonzero(is_root[prefix.parent]) <= _MOST_FIRST_POINTS
+        closed = (prefix.branched >= 0) | (is_root & is_narrow)
+        histories = np.flatnonzero(is_root | closed | closed[prefix.parent])
         is_leaf = ~closed[histories]
         leaves = histories[is_leaf]
-        beliefs, point = take(top.beliefs, leaves), np.empty(len(leaves), np.int64)
+        beliefs, point = take(prefix.beliefs, leaves), np.empty(len(leaves), np.int64)
         at, work = 0, 0
         while at < len(leaves):
             limits.check_time()
             if not self._make_room(limits):
                 return None, work
             at, done = locate(
-                self._dynamics, self.points, beliefs, top.step[leaves], at, self._lp, point
+                self._dynamics, self.points, beliefs, prefix.step[leaves], at, self._lp, point
             )
             work += done
-        present = np.column_stack([~top.banned[histories] & ~is_leaf[:, None], is_leaf])
+        present = np.column_stack([~prefix.banned[histories] & ~is_leaf[:, None], is_leaf])
         node, kind = np.nonzero(present)
-        acts = kind < top.child.shape[1]
-        tree = tree_over(top, histories, present, present, np.zeros((1 + len(kind), 1)))
+        acts = kind < prefix.child.shape[1]
+        tree = tree_over(prefix, histories, present, present, np.zeros((1 + len(kind), 1)))
         payoff = np.vstack(
-            [self._dynamics.start_payoff, top.payoff[histories[node[acts]], kind[acts]]]
+            [self._dynamics.start_payoff, prefix.payoff[histories[node[acts]], kind[acts]]]
         )
         mass = np.bincount(owners(beliefs.start), beliefs.value, len(leaves)).astype(np.float64)
-        starts = Starts(point, top.step[leaves], mass, np.empty(len(leaves)), least_mass)
+        starts = Starts(point, prefix.step[leaves], mass, np.empty(len(leaves)), least_mass)
         options = np.flatnonzero(np.append(True, acts)), 1 + np.flatnonzero(is_leaf[node])
         return Frame(tree, options[0], payoff, options[1], starts), work + 200_000
 
@@ -144,7 +152,7 @@ class UpperBound:
     def tightened(
         self,
         frame: Frame | None,
-        pool: Pool,
+        alphas: AlphaVectors,
         capacity: Floats,
         work: float,
         seed: int,
@@ -152,14 +160,14 @@ class UpperBound:
     ) -> Iterator[tuple[float, float]]:
         """Run trials for so much work, and yield the bound and the work done as they go.
 
-        `pool` must be scored under the same weights.
+        `alphas` must be scored under the same weights.
         """
         if frame is None:
             return
         dynamics, blocks = self._dynamics, self._blocks
         _, num_actions, horizon = self.points.q.shape
         widest = max(dynamics.num_observations, len(frame.leaves), 2 * len(dynamics.allowed))
-        space = workspace_for(dynamics, blocks, int(pool.num_nodes.max(initial=0)))
+        space = workspace_for(dynamics, blocks, int(alphas.num_nodes.max(initial=0)))
         trial = Trial(
             np.array([0, 1, 0, self._num_visits]),
             np.empty(horizon, np.int64),
@@ -172,7 +180,7 @@ class UpperBound:
             self._lp,
             space,
         )
-        done = best_scores(blocks, pool, self.points, frame.starts, space.lookup)
+        done = best_scores(blocks, alphas, self.points, frame.starts, space.lookup)
         batch, overdraft = min(max(work / 40, 3e5), 1e7), max(work, _LONGEST_TRIAL)
         while True:
             bound, starts = self.bound(frame, capacity)
@@ -186,11 +194,11 @@ class UpperBound:
                 trial.numbers[RETURNING] = True
             if work <= 0:
                 starts = starts.only(np.zeros(0, np.int64))
-            done = run_trials(dynamics, blocks, pool, self.points, starts, trial, batch) + 60_000
+            done = run_trials(dynamics, blocks, alphas, self.points, starts, trial, batch) + 60_000
             self._num_visits = int(trial.numbers[VISITS])
             self._work_since_pass += done
 
-    def visited(self, most: int) -> Dated:
+    def visited(self, most: int) -> TimedBeliefs:
         """The beliefs that the latest trials went through. It forgets them."""
         count, self._num_visits = self._num_visits, 0
         latest = np.arange(count - min(count, most, _VISITS_KEPT), count) % _VISITS_KEPT

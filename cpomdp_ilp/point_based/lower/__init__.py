@@ -1,0 +1,1 @@
+"""The lower bound: α-vectors, and the backups that make them."""

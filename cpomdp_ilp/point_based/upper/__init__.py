@@ -1,0 +1,1 @@
+"""The upper bound: belief points, interpolation between them, and trials."""
