@@ -2,8 +2,14 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --quiet --disable-pip-version-check $(PIP_FLAGS) --editable
+PYTEST = $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+# Answers against the oracles, the released surface and files, and the parts that all else rests on.
+QUICK = tests/test_surface.py tests/test_stored_files.py tests/test_extending.py tests/test_build.py \
+	tests/model tests/policy tests/results tests/tree tests/relaxation tests/knapsack tests/execution \
+	tests/search tests/solving/test_guarantees.py tests/solving/test_tolerances.py \
+	tests/solving/test_distrust.py -k "not campaign and not large_optima"
 
-.PHONY: demo kernels test lint installs lowest pulp-solvers campaign benchmarks reference
+.PHONY: demo kernels quick test coverage lint installs lowest pulp-solvers campaign benchmarks reference
 
 demo: $(VENV)/core
 	@$(BIN)/cpomdp-ilp solve examples/rover.toml
@@ -11,8 +17,14 @@ demo: $(VENV)/core
 kernels: $(VENV)/dev
 	$(BIN)/python -c "import cpomdp_ilp; cpomdp_ilp.warm_up()"
 
+quick: kernels
+	$(PYTEST) $(QUICK)
+
 test: kernels
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST)
+
+coverage: kernels
+	$(PYTEST) --cov --cov-report=term-missing:skip-covered
 
 lint: $(VENV)/dev
 	$(BIN)/ruff check .

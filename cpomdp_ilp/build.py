@@ -57,9 +57,21 @@ def build_ilp(
     """Build the ILP of `problem` as sparse arrays.
 
     Args:
+        problem: The problem.
         formulation: "paper" (rows 9 to 11), "tight", or "compact", which counts equal histories.
         presolve: Leave out what cannot be in an optimal plan. The optimum stays the same.
         memory_limit: Gigabytes. A larger ILP is refused before it is allocated.
+
+    Returns:
+        The ILP, to look into, extend, solve or export.
+
+    Raises:
+        CpomdpError: If `problem` is a team, or presolve proves that no plan fits.
+        TooLargeError: If the work would pass `memory_limit`.
+
+    Example:
+        >>> ci.build_ilp(ci.domains.tiger(2)).num_variables
+        21
     """
     if isinstance(problem, Team):
         raise CpomdpError(
@@ -125,10 +137,12 @@ class ILP(Fixed):
 
     @property
     def num_variables(self) -> int:
+        """The number of variables."""
         return self._num_variables
 
     @property
     def num_rows(self) -> int:
+        """The number of rows, with the added ones."""
         return self._encoding.program.num_rows + len(self._rows)
 
     @property
@@ -147,12 +161,32 @@ class ILP(Fixed):
         return self._coefficients[:, 1:].T
 
     def history(self, variable: int) -> tuple[Hashable, ...]:
-        """The history of a variable. In the compact ILP, one of the equal ones that it counts."""
+        """The history of a variable. In the compact ILP, one of the equal ones that it counts.
+
+        Args:
+            variable: Its index.
+
+        Returns:
+            Actions and observations in turn, ending in an action.
+
+        Raises:
+            CpomdpError: If there is no such variable.
+        """
         variable = checks.whole("variable", variable, 0, self.num_variables - 1)
         return history_of(self.problem.model, self._pruned.histories, int(self._options[variable]))
 
     def variable(self, history: Iterable[Hashable]) -> int:
-        """The variable of a history."""
+        """The variable of a history.
+
+        Args:
+            history: Actions and observations in turn, ending in an action.
+
+        Returns:
+            Its index.
+
+        Raises:
+            CpomdpError: If the history cannot occur, or presolve has removed it.
+        """
         option = option_of(self.problem.model, self._pruned.histories, history)
         at = int(np.searchsorted(self._options, option))
         if at == self.num_variables or self._options[at] != option:
@@ -165,7 +199,16 @@ class ILP(Fixed):
         lower: float | None = None,
         upper: float | None = None,
     ) -> None:
-        """Require `lower <= Σ coefficient × x <= upper`. Keys are histories or variables."""
+        """Require `lower <= Σ coefficient × x <= upper`.
+
+        Args:
+            terms: The coefficient of each history or variable.
+            lower: None is no limit.
+            upper: None is no limit.
+
+        Raises:
+            CpomdpError: If the ILP is compact or presolved, or has a constraint for every history.
+        """
         if self.formulation == "compact" or self._pruned.mapping is not None:
             raise CpomdpError(
                 "rows over histories need every history to have its own variable; "
@@ -196,7 +239,14 @@ class ILP(Fixed):
         self._rows += [AddedRow(*row, *side) for side in sides]
 
     def relaxation(self) -> float:
-        """The value of the LP relaxation. If that is infeasible, the worst infinity."""
+        """Solve the LP relaxation.
+
+        Returns:
+            Its value. If it is infeasible, the worst infinity.
+
+        Raises:
+            SolverError: If HiGHS fails on it.
+        """
         settings, sign = self._context.settings, self._instance.sign
         limits = settings.limits()
         if self.formulation != "paper" and not self._pruned.rows:
@@ -219,7 +269,18 @@ class ILP(Fixed):
         return -sign * float(program.cost @ solution.x)
 
     def solve(self, backend: str = "highs", **settings: Any) -> Result:
-        """Hand this very ILP, with its added rows, to a MIP solver. Settings are `solve`'s."""
+        """Hand this very ILP, with its added rows, to a MIP solver.
+
+        Args:
+            backend: The name of a MIP solver.
+            **settings: Arguments of `solve`, except `formulation`, `presolve` and `randomised`.
+
+        Returns:
+            As for `solve`.
+
+        Raises:
+            CpomdpError: If the backend is no MIP solver, or a setting is invalid.
+        """
         checks.instance("backend", backend, str)
         backend = "highs" if backend == "auto" else backend
         if backend in BUILT_IN or {"formulation", "presolve"} & set(settings):
@@ -252,7 +313,15 @@ class ILP(Fixed):
         return execute(instance, Settings.of(settings | fixed), strategy)
 
     def write(self, path: PathLike, map_path: PathLike | None = None) -> None:
-        """Write an .lp or .mps file and, at `map_path`, a CSV of each variable's history."""
+        """Write the ILP as a file that other solvers read.
+
+        Args:
+            path: It ends in .lp or .mps.
+            map_path: Where to write a CSV file of each variable's history.
+
+        Raises:
+            CpomdpError: If the file cannot be written. An older file then stays as it was.
+        """
         lines = writer_for(path)
         if map_path is not None and as_path(map_path).resolve() == as_path(path).resolve():
             raise CpomdpError("the map would overwrite the ILP; give it a path of its own")

@@ -41,13 +41,23 @@ class Packing:
 class MPKP(Fixed, Refreezing):
     """Choose items of the highest total value, within a capacity, on any And-Or forest.
 
-    The items are the And nodes. An item can be chosen only with its parent. Items with the
-    same parent and the same group share an Or node, so at most one of them can be chosen.
+    The items are the And nodes. An item can be chosen only with its parent. Items with the same
+    parent and the same group share an Or node, so at most one of them can be chosen.
 
     Args:
-        values, weights: Non-negative numbers, one for each item.
+        values: A non-negative number for each item.
+        weights: Likewise.
+        capacity: The most that the chosen items may weigh.
         parents: Each item's parent, or -1 or None. Without them, no item has one.
         groups: A label for each item. Without them, no item excludes another: the PKP.
+
+    Raises:
+        CpomdpError: If a number is negative, a list has the wrong length, or the parents form a
+            cycle.
+
+    Example:
+        >>> ci.MPKP([3, 4, 5], [1, 2, 3], capacity=4).solve_exact().items
+        (0, 2)
     """
 
     _FIXED = ("values", "weights")
@@ -93,6 +103,15 @@ class MPKP(Fixed, Refreezing):
         """An optimal packing, by the dynamic programme of Section 5.1.
 
         Its time and memory follow the number of different values that packings can have.
+
+        Args:
+            memory_limit: The most gigabytes that the work may take.
+
+        Returns:
+            The chosen `items`, their `value` and `weight`, and a `bound`.
+
+        Raises:
+            TooLargeError: If the work would pass `memory_limit`.
         """
         task, relaxation, mapping = self._prepared(memory_limit)
         BranchAndBound(
@@ -108,7 +127,18 @@ class MPKP(Fixed, Refreezing):
     def solve_fptas(
         self, epsilon: float = 0.05, *, memory_limit: float = DEFAULT_MEMORY_GB
     ) -> Packing:
-        """A packing worth at least (1 − ε) times the optimum, by Algorithm 1."""
+        """A packing worth at least (1 − ε) times the optimum, by Algorithm 1.
+
+        Args:
+            epsilon: ε, between 0 and 1.
+            memory_limit: The most gigabytes that the work may take.
+
+        Returns:
+            The chosen `items`, their `value` and `weight`, and a `bound`.
+
+        Raises:
+            TooLargeError: If the work would pass `memory_limit`.
+        """
         epsilon = checks.fraction("epsilon", epsilon)
         task, relaxation, mapping = self._prepared(memory_limit)
         tree, bound = relaxation.tree, relaxation.bound

@@ -37,6 +37,17 @@ def to_history_penalties(problem: Problem, *, memory_limit: float = DEFAULT_MEMO
 
     A penalty is a function of the state, so the state is the history. Observations and their
     probabilities stay as they are, so a plan for either problem serves the other.
+
+    Args:
+        problem: The problem.
+        memory_limit: The most gigabytes that the work may take.
+
+    Returns:
+        A problem with penalty constraints only, and the same optimum.
+
+    Raises:
+        CpomdpError: If a constraint must hold for every history.
+        TooLargeError: If the work would pass `memory_limit`.
     """
     histories, reach = _expanded(problem, memory_limit)
     parent = histories.node_of[histories.option_of]
@@ -46,8 +57,19 @@ def to_history_penalties(problem: Problem, *, memory_limit: float = DEFAULT_MEMO
 def to_fully_observable(problem: Problem, *, memory_limit: float = DEFAULT_MEMORY_GB) -> Problem:
     """The second reduction, to a C-MDP whose states are the histories, each seen as it is.
 
-    All observations that can follow an action are equally likely. The paper's U = u_q and
-    U' = r_q then need the factor |O|^(t−1), to undo that probability.
+    All observations that can follow an action are equally likely. The paper's U = u_q and U' = r_q
+    then need the factor |O|^(t−1), to undo that probability.
+
+    Args:
+        problem: The problem.
+        memory_limit: The most gigabytes that the work may take.
+
+    Returns:
+        A problem with penalty constraints only, and the same optimum.
+
+    Raises:
+        CpomdpError: If a constraint must hold for every history.
+        TooLargeError: If the work would pass `memory_limit`.
     """
     histories, _ = _expanded(problem, memory_limit)
     fan = np.diff(histories.tree.child_start)[histories.option_of]
@@ -59,6 +81,15 @@ def to_failure_flags(problem: Problem) -> Problem:
 
     The penalty is the probability that the bit is set by the next transition. Actions and
     observations stay as they are, and no tree is built.
+
+    Args:
+        problem: The problem.
+
+    Returns:
+        A problem with penalty constraints only, and the same optimum.
+
+    Raises:
+        CpomdpError: If it has a hazard, a run budget, or a constraint for every history.
     """
     checks.instance("problem", problem, Problem)
     model, horizon = problem.model, problem.horizon
@@ -82,10 +113,12 @@ def to_failure_flags(problem: Problem) -> Problem:
     for j, risk in enumerate(risks):
         belief = belief * np.where(flags >> j & 1, risk.failed[state], 1 - risk.failed[state])
 
-    def flagged(moves: Any) -> Any:
-        source, entry = gather(moves.indptr, state)
-        target = (flags[source] | sets[moves.indices[entry]]) * S + moves.indices[entry]
-        return sparse.csr_array((moves.data[entry], (source, target)), (len(state), len(state)))
+    def flagged(transitions: Any) -> Any:
+        source, entry = gather(transitions.indptr, state)
+        target = (flags[source] | sets[transitions.indices[entry]]) * S + transitions.indices[entry]
+        return sparse.csr_array(
+            (transitions.data[entry], (source, target)), (len(state), len(state))
+        )
 
     # Risk is never discounted, so the discount moves into the rewards and the penalties.
     weights = (model.discount ** np.arange(horizon))[:, None, None]
@@ -101,17 +134,17 @@ def to_failure_flags(problem: Problem) -> Problem:
             table = (np.arange(horizon) < monitor.steps)[:, None, None] * rates
         tables.append(table)
         used.append(float(model.initial_belief @ monitor.start(np.arange(S))))
-    sight, final = model.initial_observation, problem.terminal_reward
+    initial, final = model.initial_observation, problem.terminal_reward
     reduced = POMDP(
-        [flagged(moves) for moves in model.transition],
-        [sights[state] for sights in model.observation],
+        [flagged(transitions) for transitions in model.transition],
+        [likelihoods[state] for likelihoods in model.observation],
         model.reward[state],
         belief,
         minimize=model.minimize,
         actions=model.actions,
         observations=model.observations,
         available=tables_of(model).available[state],
-        initial_observation=sight and sight * copies,
+        initial_observation=initial and initial * copies,
     )
     return Problem(
         reduced,
@@ -167,7 +200,7 @@ def _on_histories(
     available = np.zeros((size, A), bool)
     available[cells] = available[0] = True
 
-    def moves(action: int) -> Any:
+    def transitions(action: int) -> Any:
         edges = taken == action
         ends = np.setdiff1d(np.arange(size), parent[edges])
         rows, columns = np.append(parent[edges], ends), np.append(tree.child[edges], 0 * ends)
@@ -178,7 +211,7 @@ def _on_histories(
     seen: Ints = np.arange(size) if observed else np.append(0, histories.seen)
     names = range(size) if observed else model.observations
     reduced = POMDP(
-        [moves(action) for action in range(A)],
+        [transitions(action) for action in range(A)],
         sparse.csr_array((np.ones(size), (np.arange(size), seen)), (size, len(names))),
         -payoff[0] if model.minimize else payoff[0],
         np.bincount(tree.child[parent == 0], chance[parent == 0], size),

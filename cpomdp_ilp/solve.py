@@ -35,29 +35,44 @@ def solve(
     executor: Executor | None = None,
     absolute_gap: float = 0.0,
 ) -> Result:
-    """Find the best deterministic plan that keeps every bound.
+    """Find the best deterministic plan that keeps every constraint.
 
-    A limit, or Ctrl-C, returns the best plan so far with a valid bound.
+    A limit, or Ctrl-C, returns the best plan so far with a valid dual bound.
 
     Args:
+        problem: A `Problem` or a `Team`.
         backend: "auto", "tree", "graph", "fptas", or a MIP solver: "highs", "cbc", "cpsat",
             "gurobi", "scip", "pulp".
         formulation: "paper", "tight", or "compact", which merges equal histories.
         gap: Stop once |bound − value| ≤ gap × |value|.
-        absolute_gap: Also stop once |bound − value| ≤ absolute_gap, in the units of the value.
-            With `gap=0`, only this counts. That suits a value that is mostly a constant.
         epsilon: The accuracy of the FPTAS.
         time_limit: Seconds of wall-clock time for the whole call. With none, a solve that has no
             proof in reach ends once its gap has stopped closing.
         presolve: Hand a solver only the part of the tree that can beat a quickly found plan.
         warm_start: Give a solver a plan to start from, by the FPTAS or by greedy rounding.
-        threads, seed: For the MIP solver, and for the point-based method.
+        threads: For a MIP solver, and for the point-based method.
+        seed: Likewise. The same seed gives the same plan, unless a time limit ends the solve.
         progress: True shows progress on standard error. A function is called with it.
         options: The MIP solver's native options.
         memory_limit: Gigabytes for the tree, the ILP or the search, and again for the solver.
         log: Keep the MIP solver's log in `result.log`.
         randomised: Find the best mixture of plans instead, of which each run draws one.
         executor: For a `Team`: any `Executor`, or a Dask client, to spread its members over.
+        absolute_gap: Also stop once |bound − value| ≤ absolute_gap, in the units of the value. With
+            `gap=0`, only this counts. That suits a value that is mostly a constant.
+
+    Returns:
+        The plan, its value and usages as checked against the model, and a dual bound.
+
+    Raises:
+        CpomdpError: If a setting is invalid, or the backend is missing or cannot take the problem.
+        TooLargeError: If memory runs out before any plan is found.
+        SolverError: If a MIP solver crashes before any plan is found.
+
+    Example:
+        >>> result = ci.solve(ci.domains.tiger(horizon=4, bound=0.05))
+        >>> str(result.status), round(result.value, 3), result.policy.action(["growl-left"] * 3)
+        ('optimal', 2.421, 'open-right')
     """
     settings = Settings(
         backend=backend,

@@ -31,14 +31,18 @@ _SEED = 654321
 def check_backend(
     name: str, options: Mapping[str, Any] | None = None, loose: Mapping[str, Any] | None = None
 ) -> None:
-    """Run the backend registered as `name` on small problems; raise AssertionError at a fault.
+    """Run a backend on small problems, and check its answers.
 
     Its raw answers are compared with known optima, before any of the repairs that `solve` makes.
     Each setting must show in the solver's log or behaviour, or else give a note.
 
     Args:
+        name: The name under which the backend is registered.
         options: Native options for every run.
         loose: Native options that set the relative gap to 0.3, to show that those win.
+
+    Raises:
+        AssertionError: At a fault.
     """
     native, loose = (Settings(name, options=given).options or {} for given in (options, loose))
     registry.load(name)

@@ -45,15 +45,21 @@ _ROUGH_GAP = 1e3  # Relative to the value. It takes the first plan that fits, an
 class Controller(Fixed):
     """Like a `Runner`, but it solves again after every observation.
 
-    Time runs in periods of `problem.horizon` steps. The bounds hold for the first period as
-    they do for a plan. Each later period starts with fresh budgets, and past failures forgotten.
+    Time runs in periods of `problem.horizon` steps. The bounds hold for the first period as they do
+    for a plan. Each later period starts with fresh budgets, and past failures forgotten.
 
     Args:
-        recede: Whether each solve looks a whole horizon ahead, and control goes on until a
-            plan stops. Otherwise it looks to the end of the first period, and ends there. None is
-            True unless the rewards, the constraints or the model are tied to the horizon.
+        problem: The problem.
+        recede: Whether each solve looks a whole horizon ahead, and control goes on until a plan
+            stops. Otherwise it looks to the end of the first period, and ends there. None is True
+            unless the rewards, the constraints or the model are tied to the horizon.
         stop_at_terminal: Whether control is `done` as soon as it is `at_terminal`.
-        settings: Arguments of `solve`.
+        **settings: Arguments of `solve`.
+
+    Raises:
+        CpomdpError: If the problem is a team, or has a run budget or a constraint for every
+            history.
+        NoPlanError: If the first solve finds no plan.
     """
 
     _FIXED = ("problem",)
@@ -73,7 +79,7 @@ class Controller(Fixed):
         self._stops = checks.flag("stop_at_terminal", stop_at_terminal)
         _check_can_replan(problem, settings)
         self.problem, self._settings = problem, Settings.of(settings)
-        self._graphs: tuple[ValueFunction, int] | None = None  # and the step that they began at
+        self._values: tuple[ValueFunction, int] | None = None  # and the step that they began at
         self._recede = _is_timeless(problem) if recede is None else checks.flag("recede", recede)
         if self._recede and not _is_timeless(problem):
             raise CpomdpError(
@@ -95,6 +101,7 @@ class Controller(Fixed):
 
     @property
     def done(self) -> bool:
+        """Whether control has ended."""
         return self._runner.done
 
     @property
@@ -104,10 +111,12 @@ class Controller(Fixed):
 
     @property
     def needs_observation(self) -> bool:
+        """Whether the initial observation is still to come."""
         return self._runner.needs_observation
 
     @property
     def belief(self) -> Table:
+        """The probability of each state, given the history."""
         return self._runner.belief
 
     @property
@@ -119,10 +128,20 @@ class Controller(Fixed):
         return tuple(self._budget.tolist())
 
     def observe(self, observation: Hashable) -> Hashable | None:
-        """Take note of what followed `action`, solve again, and return the next action.
+        """Take an observation, and solve again.
 
-        If the solve fails, or finds less than the plan in hand, that goes on, with a warning.
-        If this raises, as it does when no plan fits at the start of a period, nothing changes.
+        If that solve fails or finds a worse plan, the present plan goes on, with a warning. If this
+        method raises, nothing changes.
+
+        Args:
+            observation: What followed `action`, or the initial observation.
+
+        Returns:
+            The next action, or None once it is `done`.
+
+        Raises:
+            ImpossibleObservationError: If its probability is 0.
+            NoPlanError: If no plan fits at the start of a period.
         """
         if (names := tables_of(self.problem.model).observations).is_blank(observation):
             if self.step > 0:
@@ -226,10 +245,10 @@ class Controller(Fixed):
         """Solve the problem that begins at `step`, from the α-vectors of an earlier solve."""
         instance = Instance(problem)
         cache = instance.cache(PointBasedCache)
-        cache.earlier = self._graphs and (self._graphs[0], step - self._graphs[1])
+        cache.earlier = self._values and (self._values[0], step - self._values[1])
         result = uninterrupted(execute(instance, self._settings))
         if cache.values and cache.values.num_sweeps and not cache.earlier:
-            self._graphs = cache.values, step
+            self._values = cache.values, step
             cache.values.upper = None  # Only the lower bound carries over.
         return result
 

@@ -30,6 +30,14 @@ class Runner(Fixed):
         policy: Of a `Mixture`, one plan is drawn now, and `runner.policy` is that one.
         seed: For that draw. With None, each runner draws anew.
         stop_at_terminal: Whether the run is `done` as soon as it is `at_terminal`.
+
+    Raises:
+        CpomdpError: If `policy` is a team's list of plans.
+
+    Example:
+        >>> runner = ci.Runner(ci.solve(ci.domains.tiger(3, 0.05)).policy)
+        >>> runner.action, runner.observe("growl-left"), runner.observe("growl-left")
+        ('listen', 'listen', 'open-right')
     """
 
     _FIXED = ("policy", "problem")
@@ -92,9 +100,17 @@ class Runner(Fixed):
         return tuple(self._belief.failed.sum(axis=1).tolist())
 
     def observe(self, observation: Hashable) -> Hashable | None:
-        """Take note of what followed `action`, and return the next action.
+        """Take an observation, and update the belief.
 
-        An observation of probability 0 raises `ImpossibleObservationError`, and changes nothing.
+        Args:
+            observation: What followed `action`, or the initial observation.
+
+        Returns:
+            The next action, or None once it is `done`.
+
+        Raises:
+            ImpossibleObservationError: If its probability is 0. Nothing changes then.
+            CpomdpError: If it is unknown, or the run is done.
         """
         if self.done:
             raise CpomdpError("the plan is done, so it takes no more observations; start a new run")

@@ -67,6 +67,24 @@ def simulate(
 
     Each run draws one plan of a `Mixture`. A `Team` takes a plan for each member, and its figures
     are sums. A usage is the overall one, whatever the constraint's scope.
+
+    Args:
+        problem: A `Problem` or a `Team`.
+        policy: A `Policy` or a `Mixture`, or a list of them for a team.
+        runs: How many to simulate.
+        seed: The same seed gives the same runs.
+        confidence: Of the intervals.
+
+    Returns:
+        The mean value and usages, each with a confidence interval.
+
+    Raises:
+        CpomdpError: As `evaluate` does.
+
+    Example:
+        >>> problem = ci.domains.tiger(4, 0.05)
+        >>> ci.simulate(problem, ci.solve(problem).policy).usage[0].high < 0.05
+        True
     """
     pairs = plans_for(problem, policy)
     runs = checks.whole("runs", runs, 2, MAX_RUNS)

@@ -1,7 +1,7 @@
 """A plan's Markov chain as DRN text, for a model checker to confirm its value and usages.
 
-It is meant to be read by a doubter, so it takes the plainest way. A step is two moves, the action's
-and the observation's, and each has the model's own numbers, as exact fractions.
+It is meant to be read by a doubter, so it takes the plainest way. A step is two transitions, the
+action's and the observation's, and each has the model's own numbers, as exact fractions.
 """
 
 import json
@@ -49,15 +49,26 @@ class _State(NamedTuple):
     failed: frozenset[int] = frozenset()  # the constraints that the last action has just failed
 
 
-_Moves = Iterable[tuple[Hashable, Fraction]]
+_Transitions = Iterable[tuple[Hashable, Fraction]]
 
 
 def write_chain(policy: Plan, path: PathLike) -> dict[str, str]:
-    """Write the Markov chain of a `Policy` or a `Mixture` in Storm's DRN format.
+    """Write the Markov chain of a policy in Storm's DRN format.
 
-    It returns the properties that give the value, under "value", and each constraint's overall
-    usage, under its name. The file's first comments list them too. All numbers are exact
-    fractions, except that a reward is rounded to 30 digits where its discount has over 100.
+    All numbers are exact fractions, except that a reward is rounded to 30 digits where its discount
+    has over 100.
+
+    Args:
+        policy: A `Policy` or a `Mixture`.
+        path: It ends in .drn.
+
+    Returns:
+        The properties that give the value, under "value", and each constraint's overall usage,
+        under its name. The file's first comments list them too.
+
+    Raises:
+        CpomdpError: If the file cannot be written. An older file then stays as it was.
+        TooLargeError: If the chain has over 10,000,000 transitions.
     """
     if isinstance(policy, list | tuple):
         raise CpomdpError(
@@ -163,12 +174,12 @@ class _Chain:
         while waiting:
             level, waiting, numbers = waiting, [], {_END: 1}
             for own in level:
-                rewards, labels, about, moves = self._described(own)
+                rewards, labels, about, successors = self._described(own)
                 self._is_used.update(labels)
                 yield " ".join([f"state {written} [{', '.join(rewards)}]", *labels])
                 yield f"\n// {about}\n\taction 0\n"
                 row: dict[int, Fraction] = {}
-                for target, chance in moves:
+                for target, chance in successors:
                     if (number := numbers.get(target)) is None:
                         number = numbers[target] = self._count
                         self._count += 1
@@ -182,8 +193,8 @@ class _Chain:
                         "looser gap or a shorter horizon, which gives a smaller plan"
                     )
 
-    def _described(self, own: Any) -> tuple[list[str], list[str], str, _Moves]:
-        """Its rewards, labels, a comment and its moves."""
+    def _described(self, own: Any) -> tuple[list[str], list[str], str, _Transitions]:
+        """Its rewards, labels, a comment and its transitions."""
         problem, rewards = self._problem, ["0"] * len(self._payoffs)
         if own in (_START, _END):
             return rewards, [own], own, self._opening() if own == _START else [(_END, _ONE)]
@@ -210,7 +221,7 @@ class _Chain:
     def _discounted(self, reward: float, step: int) -> str:
         return discounted(self._number(float(reward)), self._discount, step)
 
-    def _opening(self) -> _Moves:
+    def _opening(self) -> _Transitions:
         belief, totals = self._problem.model.initial_belief, (0,) * len(self._budgets)
         states = belief.nonzero()[0].tolist()
         for plan, weight in enumerate(distribution([weight for weight, _ in self._mixture])):
@@ -219,7 +230,7 @@ class _Chain:
                 for failed, share in self._failures(chances, weight * chance) if weight else ():
                     yield _State(True, plan, 0, 0, state, totals, failed), share
 
-    def _acting(self, own: _State, action: int) -> _Moves:
+    def _acting(self, own: _State, action: int) -> _Transitions:
         step, budgets = own.step, self._budgets.items()
         totals = tuple(
             min(total + int(at_step(monitor.cost, step)[own.state, action]), monitor.limit + 1)
@@ -244,14 +255,14 @@ class _Chain:
             for failed, share in self._failures(chances, chance):
                 yield _State(True, own.plan, step + 1, own.node, landed, totals, failed), share
 
-    def _observing(self, own: _State) -> _Moves:
+    def _observing(self, own: _State) -> _Transitions:
         graph, first = self._graphs[own.plan], self._tables.initial_observation
-        sights = [(0, UNSEEN if first is None else int(first[own.state]), _ONE)]
+        outcomes = [(0, UNSEEN if first is None else int(first[own.state]), _ONE)]
         if own.node:
-            sights = self._row(
+            outcomes = self._row(
                 1, int(graph.action[own.node]) * self._problem.model.num_states + own.state
             )
-        for _, seen, chance in sights:
+        for _, seen, chance in outcomes:
             node = self._edges[own.plan].get(own.node * graph.width + seen, STOP)
             if node != STOP:
                 yield _State(False, own.plan, own.step, node, own.state, own.totals), chance

@@ -41,17 +41,32 @@ _ONLY_OURS = "which is not a plan that can be loaded; make one with save_policy 
 
 
 def save_policy(policy: Plan | Sequence[Plan], path: PathLike) -> None:
-    """Write a `Policy`, a `Mixture`, or a list of either for a team, with one node on each line."""
+    """Write a policy as JSON, with one node on each line.
+
+    Args:
+        policy: A `Policy`, a `Mixture`, or a team's list of them.
+        path: The file.
+
+    Raises:
+        CpomdpError: If the file cannot be written. An older file then stays as it was.
+    """
     text = _laid_out(to_document(policy), "")
     with replacing(path) as stream:
         stream.write(text + "\n")
 
 
 def load_policy(path: PathLike, problem: Problem | POMDP | Team) -> Any:
-    """Read a `Policy` or a `Mixture`. It is refused unless it was made for this model and horizon.
+    """Read what `save_policy` wrote.
 
-    Given a model in place of a problem, it takes the horizon from the file. Given a `Team`, it
-    returns a tuple of its members' plans.
+    Args:
+        path: The file.
+        problem: What the policy was made for. Given a model, the horizon is the file's.
+
+    Returns:
+        A `Policy` or a `Mixture`. For a `Team`, a tuple of its members' plans.
+
+    Raises:
+        CpomdpError: If the file is damaged, or was made for another model or horizon.
     """
     if not isinstance(problem, POMDP | Team):
         checks.instance("problem", problem, Problem)

@@ -99,7 +99,12 @@ def _sum(head: str, columns: Iterable[int], values: list[float], tail: str) -> I
 
 
 def write_mps(program: Program, path: PathLike) -> None:
-    """For a solver that loads a file fastest. Variable j is called x0, x1, ...."""
+    """Write a programme for a solver that wants a file. Its variables are x0, x1, and so on.
+
+    Args:
+        program: The programme.
+        path: The file.
+    """
     with Path(path).open("w", encoding="ascii") as stream:
         stream.writelines(mps_lines(program, False, ()))
 

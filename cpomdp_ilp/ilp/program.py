@@ -52,6 +52,16 @@ class Program:
         return rows
 
     def with_rows(self, matrix: Any, lower: Any, upper: Any) -> "Program":
+        """Add the rows `lower <= matrix @ x <= upper`.
+
+        Args:
+            matrix: Sparse or dense.
+            lower: One number, or one for each row.
+            upper: Likewise.
+
+        Returns:
+            A new programme.
+        """
         return replace(
             self,
             matrix=sparse.vstack([self.matrix, sparse.csr_array(matrix)], format="csr"),
@@ -60,18 +70,40 @@ class Program:
         )
 
     def with_scaled_rows(self, factor: Floats) -> "Program":
-        """The same programme with each row multiplied by a positive factor."""
+        """Multiply each row by a factor.
+
+        Args:
+            factor: A positive number for each row.
+
+        Returns:
+            A new programme with the same points.
+        """
         matrix = self.matrix.copy()
         matrix.data *= np.repeat(factor, np.diff(matrix.indptr))
         lower, upper = self.row_lower * factor, self.row_upper * factor
         return replace(self, matrix=matrix, row_lower=lower, row_upper=upper)
 
     def with_budgets(self, size: float) -> "Program":
-        """The same programme with its budgets, and other fractional rows, at `size` and not 1."""
+        """Scale the budgets, and the other fractional rows.
+
+        Args:
+            size: What takes the place of 1.
+
+        Returns:
+            A new programme with the same points.
+        """
         return self.with_scaled_rows(np.where(self.fractional_rows(), size, 1.0))
 
     def is_satisfied_by(self, x: Floats, tolerance: float = 1e-9) -> bool:
-        """Whether `x` keeps each row to an absolute `tolerance`. Budgets are scaled to 1."""
+        """Check a point against the rows.
+
+        Args:
+            x: The point.
+            tolerance: It is absolute. Budgets are scaled to 1.
+
+        Returns:
+            Whether it keeps them all.
+        """
         activity = self.matrix @ x
         rows = (self.row_lower - tolerance <= activity) & (activity <= self.row_upper + tolerance)
         return bool(rows.all() and (self.lower <= x).all() and (x <= self.upper).all())

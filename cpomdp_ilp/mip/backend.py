@@ -23,14 +23,17 @@ class Termination(StrEnum):
 class Options:
     """Portable options, beside the `native` ones that go to the solver as they are.
 
-    A native option wins. The user gets a note for each portable one that was asked for and that
-    the adapter declines, or never reads.
+    A native option wins. The user gets a note for each portable one that was asked for and that the
+    adapter declines, or never reads.
 
     Args:
         gap: The relative gap, already narrowed so that each solver's own definition implies ours.
         deadline: When to stop, on the clock of `time.time`.
+        threads: How many the solver may use.
+        seed: For its random choices.
         start: A feasible point to start from.
         log: Whether the solver should write its log to standard output.
+        native: The user's options, by the solver's own names.
     """
 
     gap: float = 0.0
@@ -42,11 +45,20 @@ class Options:
     native: Mapping[str, Any] = field(default_factory=dict)
 
     def seconds_left(self) -> float:
-        """The time limit to set, once the programme is loaded. Always positive and finite."""
+        """The time limit to set, once the programme is loaded.
+
+        Returns:
+            Seconds, always positive and finite.
+        """
         return min(max(self.deadline - time.time(), 0.01), 1e9)
 
     def decline(self, setting: str, reason: str) -> None:
-        """Say that the solver cannot take the gap, the deadline, threads, the seed or the start."""
+        """Say that the solver cannot take a setting. The user gets a note.
+
+        Args:
+            setting: "gap", "deadline", "threads", "seed" or "start".
+            reason: Why not.
+        """
 
 
 @dataclass(frozen=True)
@@ -66,7 +78,13 @@ class Solution:
 def bound_within_gap(cost: float, gap: float, absolute_gap: float = 0.0) -> float:
     """The bound implied by "optimal within either gap", for a solver that reports none.
 
-    The gaps must be those in force, which a native option may have changed.
+    Args:
+        cost: Of the solver's best point.
+        gap: The relative gap in force, which a native option may have changed.
+        absolute_gap: Likewise.
+
+    Returns:
+        A lower bound on the cost of all points.
     """
     return cost - max(abs(cost) * gap / (1 - gap), absolute_gap) if gap < 1 else -math.inf
 
@@ -87,4 +105,17 @@ class Backend(Protocol):
     - `extra`: the extra of cpomdp-ilp that installs it.
     """
 
-    def solve(self, program: Program, options: Options, report: Report) -> Solution: ...
+    def solve(self, program: Program, options: Options, report: Report) -> Solution:
+        """Minimise `program`.
+
+        Args:
+            program: The integer programme.
+            options: The settings.
+            report: To be called with each better point or bound.
+
+        Returns:
+            The best point, and a bound.
+
+        Raises:
+            CpomdpError: If a native option is invalid.
+        """

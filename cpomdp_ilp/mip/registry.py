@@ -35,7 +35,11 @@ def load(name: str) -> type[Backend]:
 
 
 def available_backends() -> list[str]:
-    """The names that `solve` accepts on this machine."""
+    """Find out which solvers are installed.
+
+    Returns:
+        The names that `solve` accepts as its backend.
+    """
     names = list(BUILT_IN)
     for name in registered():
         try:

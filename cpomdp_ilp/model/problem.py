@@ -31,13 +31,23 @@ class Problem(Revisable):
     """A constrained or chance-constrained POMDP with a finite horizon.
 
     Args:
+        model: The `POMDP`.
         horizon: The number of actions.
-        full_horizon: True: the plan acts at every history that can occur. False: it may stop,
-            and then earns and risks nothing more (Definition 2.3). None: False when
-            maximising with no negative reward, and True otherwise.
+        constraints: Any number of `ChanceConstraint`, `PenaltyConstraint` and `RunBudget`.
+        full_horizon: True: the plan acts at every history that can occur. False: it may stop, and
+            then earns and risks nothing more (Definition 2.3). None: False when maximising with no
+            negative reward, and True otherwise.
         step_reward: `[t, s, a]`, in place of the model's reward.
         terminal_reward: `[s]`, paid after the last step at `discount ** horizon`. None takes the
             model's, if it has one.
+
+    Raises:
+        CpomdpError: If a constraint or a table does not match the model.
+
+    Example:
+        >>> model = ci.domains.tiger(1).model
+        >>> ci.Problem(model, 10, [ci.ChanceConstraint(model.risky, 0.05)]).bounds
+        (0.05,)
     """
 
     _ARGUMENTS = (
@@ -101,6 +111,7 @@ class Problem(Revisable):
 
     @property
     def bounds(self) -> tuple[float, ...]:
+        """Each constraint's bound."""
         return tuple(constraint.bound for constraint in self.constraints)
 
     @property
@@ -111,11 +122,31 @@ class Problem(Revisable):
         return tuple(f"{name} {k}" if counts[name] > 1 else name for k, name in enumerate(names))
 
     def fits(self, usage: Sequence[float]) -> bool:
-        """Whether each usage is at most its bound × (1 + 1e-9)."""
+        """Compare usages with the bounds.
+
+        Args:
+            usage: One for each constraint, in order or by name.
+
+        Returns:
+            Whether each is at most its bound × (1 + 1e-9).
+
+        Raises:
+            CpomdpError: If their number is wrong.
+        """
         return within(self._by_constraint("usage", usage), self.bounds)
 
     def replace(self, **changes: Any) -> "Problem":
-        """A problem like this one, with some of the constructor's arguments changed."""
+        """Make a problem like this one.
+
+        Args:
+            **changes: The arguments of the constructor that differ.
+
+        Returns:
+            The new problem. This one stays as it is.
+
+        Raises:
+            CpomdpError: As the constructor does.
+        """
         checks.known_names("argument", changes, self._ARGUMENTS)
         if changes.get("model", self.model) is not self.model and "constraints" not in changes:
             _warn_if_reordered(self.model, changes["model"], self.constraints)
@@ -123,7 +154,17 @@ class Problem(Revisable):
         return Problem(**(kept | self._given | changes))
 
     def with_bounds(self, bounds: Sequence[float] | Mapping[str, float]) -> "Problem":
-        """The same problem under other bounds, one for each constraint, in order or by name."""
+        """Make the same problem under other bounds.
+
+        Args:
+            bounds: One for each constraint, in order or by name.
+
+        Returns:
+            The new problem.
+
+        Raises:
+            CpomdpError: If their number is wrong, or one is out of range.
+        """
         pairs = zip(self.constraints, self._by_constraint("bounds", bounds), strict=True)
         other = copy.copy(self)
         vars(other)["constraints"] = tuple(dataclasses.replace(c, bound=x) for c, x in pairs)

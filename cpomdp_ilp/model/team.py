@@ -22,6 +22,14 @@ class Team:
         problems: One for each member.
         bounds: For each constraint, in order or by name, the most that all members may use
             together. It takes the place of their own bounds, whose sums are the default.
+
+    Raises:
+        CpomdpError: If the members differ in their constraints or their sense, or one has a
+            constraint for every history.
+
+    Example:
+        >>> ci.Team([ci.domains.tiger(3, 0.05)] * 4)
+        Team(4 members, mauled <= 0.2)
     """
 
     def __init__(
@@ -47,11 +55,13 @@ class Team:
 
     @property
     def problems(self) -> tuple[Problem, ...]:
+        """One for each member."""
         current = {own: own.current() for own in set(self._members)}
         return tuple(map(current.__getitem__, self._members))
 
     @property
     def bounds(self) -> tuple[float, ...]:
+        """What all members may use together, for each constraint."""
         return self._bounds
 
     @property
@@ -70,11 +80,31 @@ class Team:
         return any(member.full_horizon for member in self.problems)
 
     def fits(self, usage: Sequence[float]) -> bool:
-        """Whether each summed usage is at most its bound × (1 + 1e-9)."""
+        """Compare summed usages with the bounds.
+
+        Args:
+            usage: One for each constraint, in order or by name.
+
+        Returns:
+            Whether each is at most its bound × (1 + 1e-9).
+
+        Raises:
+            CpomdpError: If their number is wrong.
+        """
         return within(self._first._by_constraint("usage", usage), self.bounds)
 
     def with_bounds(self, bounds: Sequence[float] | Mapping[str, float]) -> "Team":
-        """The same members under other bounds."""
+        """Make a team of the same members under other bounds.
+
+        Args:
+            bounds: One for each constraint, in order or by name.
+
+        Returns:
+            The new team.
+
+        Raises:
+            CpomdpError: If their number is wrong, or one is negative.
+        """
         return Team(self.problems, self._first._by_constraint("bounds", bounds))
 
     def __len__(self) -> int:

@@ -31,7 +31,16 @@ class _Box:
 def policy_to_dot(
     policy: Plan | Sequence[Plan], max_depth: int | None = 4, min_probability: float = 0.0
 ) -> str:
-    """The likeliest part of `policy` in Graphviz's DOT language."""
+    """The likeliest part of `policy` in Graphviz's DOT language.
+
+    Args:
+        policy: A `Policy`, a `Mixture`, or a team's list of them.
+        max_depth: Leave out histories with more actions than this. None leaves out none.
+        min_probability: Leave out histories that are less likely than this.
+
+    Returns:
+        The text.
+    """
     boxes = _boxes(policy, max_depth, min_probability)
     number = {id(box): i for i, box in enumerate(boxes)}
     lines = [
@@ -62,6 +71,18 @@ def draw_policy(
 
     Thicker edges are likelier, and redder boxes spend more of a budget. A `Mixture` begins with its
     draw, and a team's list of plans with its members.
+
+    Args:
+        policy: A `Policy`, a `Mixture`, or a team's list of them.
+        path: Where to save it, as .png, .svg or .pdf.
+        max_depth: Leave out histories with more actions than this. None leaves out none.
+        min_probability: Leave out histories that are less likely than this.
+
+    Returns:
+        A matplotlib figure.
+
+    Raises:
+        CpomdpError: If matplotlib is missing, or the file cannot be written.
     """
     if path is not None and format_of(path, ("dot", "gv")) in ("dot", "gv"):
         with replacing(path) as stream:
@@ -129,9 +150,9 @@ def _parts(
         title, parts = "(team)", [(f"member {i}", 1.0, own) for i, own in enumerate(plan)]
     else:
         checks.instance("policy", plan, Policy)
-        top = outline(plan.problem, graph_of(plan), *cuts, room, reach)
-        alone = len(top.children) == 1 and not top.children[0].observation
-        entry = replace(top.children[0] if alone else top, observation=edge)
+        root = outline(plan.problem, graph_of(plan), *cuts, room, reach)
+        alone = len(root.children) == 1 and not root.children[0].observation
+        entry = replace(root.children[0] if alone else root, observation=edge)
         yield from _walk(plan.problem, entry, parent, is_start=not alone)
         return
     yield (

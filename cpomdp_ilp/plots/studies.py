@@ -21,7 +21,19 @@ _SIZE = 7.0, 4.2
 def plot_progress(
     comparison: Comparison, path: PathLike | None = None, instance: str | None = None
 ) -> Any:
-    """Each method's incumbent (solid) and bound (dashed) over time, on one instance."""
+    """Each method's incumbent (solid) and bound (dashed) over time, on one instance.
+
+    Args:
+        comparison: From `compare`.
+        path: Where to save it, as .png, .svg or .pdf.
+        instance: Its name. None is the first.
+
+    Returns:
+        A matplotlib figure.
+
+    Raises:
+        CpomdpError: If matplotlib is missing, or the file cannot be written.
+    """
     groups = _groups(comparison)
     name = next(iter(groups)) if instance is None else stable_text(instance)
     if name not in groups:
@@ -53,6 +65,16 @@ def plot_profile(comparison: Comparison, path: PathLike | None = None) -> Any:
     """A performance profile: the share of instances finished within a factor of the best time.
 
     A method has finished when it proves its answer or, for the FPTAS, hits no limit.
+
+    Args:
+        comparison: From `compare`.
+        path: Where to save it, as .png, .svg or .pdf.
+
+    Returns:
+        A matplotlib figure.
+
+    Raises:
+        CpomdpError: If matplotlib is missing, or the file cannot be written.
     """
     groups = _groups(comparison)
     ratios: dict[str, list[float]] = {row.method: [] for row in comparison}
@@ -86,7 +108,18 @@ def plot_profile(comparison: Comparison, path: PathLike | None = None) -> Any:
 
 
 def plot_frontier(frontier: Frontier, path: PathLike | None = None) -> Any:
-    """The steps of the deterministic plans, against the curve of the best randomised policy."""
+    """The steps of the deterministic plans, against the curve of the best randomised policy.
+
+    Args:
+        frontier: From `frontier`.
+        path: Where to save it, as .png, .svg or .pdf.
+
+    Returns:
+        A matplotlib figure.
+
+    Raises:
+        CpomdpError: If matplotlib is missing, or the file cannot be written.
+    """
     checks.instance("frontier", frontier, Frontier)
     figure, axes = new_figure(*_SIZE)
     sign = -1 if members_of(frontier.problem)[0].model.minimize else 1

@@ -152,10 +152,23 @@ class Evaluation(_Traceable):
 
 
 def evaluate(problem: Problem | Team, policy: Plan | Sequence[Plan]) -> Evaluation:
-    """The expected value of `policy` in `problem`, and its usage of each constraint.
+    """Compute a policy's expected value and usages exactly, from the model.
 
     Args:
+        problem: A `Problem` or a `Team`.
         policy: A `Policy` or a `Mixture`. A `Team` takes one for each member.
+
+    Returns:
+        The value, the usage of each constraint, and whether the policy fits.
+
+    Raises:
+        CpomdpError: If the policy is for other actions or observations, or may take an unavailable
+            action.
+
+    Example:
+        >>> policy = ci.solve(ci.domains.tiger(4, 0.05)).policy
+        >>> ci.evaluate(ci.domains.tiger(4, 0.05, accuracy=0.6), policy).fits
+        False
     """
     return evaluate_with_size(problem, policy)[0]
 

@@ -20,6 +20,12 @@ class Mixture(Sequence[tuple[float, Policy]]):
     """A sequence of (weight, `Policy`) pairs, of which one is drawn before each run.
 
     The bounds hold over the draw. One plan alone may well break them.
+
+    Args:
+        pairs: The weights must sum to 1.
+
+    Raises:
+        CpomdpError: If they do not, or the policies are for different actions or observations.
     """
 
     def __init__(self, pairs: Iterable[tuple[float, Policy]]) -> None:
@@ -36,10 +42,18 @@ class Mixture(Sequence[tuple[float, Policy]]):
 
     @property
     def problem(self) -> Problem:
+        """That of its first policy."""
         return self._pairs[0][1].problem
 
     def draw(self, seed: int | None = None) -> Policy:
-        """One of the plans, by their weights. Each run needs a draw, and so a seed, of its own."""
+        """Draw one of the plans, by their weights.
+
+        Args:
+            seed: Each run needs a draw, and so a seed, of its own.
+
+        Returns:
+            The plan.
+        """
         seed = None if seed is None else checks.whole("seed", seed, 0, 2**63 - 1)
         weights = [weight for weight, _ in self._pairs]
         return self._pairs[np.random.default_rng(seed).choice(len(weights), p=weights)][1]
@@ -47,7 +61,16 @@ class Mixture(Sequence[tuple[float, Policy]]):
     def to_text(
         self, max_depth: int | None = 4, min_probability: float = 0.0, max_lines: int = 200
     ) -> str:
-        """Each plan as `Policy.to_text` gives it, under its weight."""
+        """Describe each plan as `Policy.to_text` does.
+
+        Args:
+            max_depth: Leave out histories with more actions than this. None leaves out none.
+            min_probability: Leave out histories that are less likely than this.
+            max_lines: The most histories to show.
+
+        Returns:
+            The plans, each under its weight.
+        """
         return "\n\n".join(
             f"{self._title(j)}\n{policy.to_text(max_depth, min_probability, max_lines)}"
             for j, (_, policy) in enumerate(self)

@@ -36,12 +36,20 @@ class Policy(Refreezing):
 
     @property
     def num_nodes(self) -> int:
+        """The number of nodes of its graph."""
         return len(self._graph.action) - 1
 
     def action(self, observations: Iterable[Hashable] = ()) -> Hashable | None:
-        """The next action, or None where the plan stops, ends, or the history cannot occur.
+        """Look up what the policy does after a history.
 
-        If the model has an initial observation, that comes first in `observations`.
+        Args:
+            observations: Those so far. If the model has an initial observation, that comes first.
+
+        Returns:
+            The next action. None where the plan stops or ends, or the history cannot occur.
+
+        Raises:
+            CpomdpError: If an observation is unknown.
         """
         model = self.problem.model
         if not checks.is_collection(observations) or isinstance(observations, set | Mapping):
@@ -61,7 +69,16 @@ class Policy(Refreezing):
     def to_text(
         self, max_depth: int | None = 4, min_probability: float = 0.0, max_lines: int = 200
     ) -> str:
-        """The likeliest `max_lines` histories as an indented tree, with what each spends."""
+        """Describe the likeliest histories, with what each spends.
+
+        Args:
+            max_depth: Leave out histories with more actions than this. None leaves out none.
+            min_probability: Leave out histories that are less likely than this.
+            max_lines: The most histories to show.
+
+        Returns:
+            An indented tree.
+        """
         max_lines = checks.whole("max_lines", max_lines, 1)
         return as_text(
             self.problem, outline(self.problem, self._graph, max_depth, min_probability, max_lines)

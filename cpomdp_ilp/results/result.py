@@ -83,6 +83,7 @@ class Result:
 
     @property
     def has_plan(self) -> bool:
+        """Whether a plan that fits was found."""
         return self._plan is not None
 
     @property
@@ -129,6 +130,7 @@ class Result:
 
     @property
     def value(self) -> float:
+        """The plan's expected reward or, if the model minimises, its expected cost."""
         return self._checked()[1].value
 
     @property
@@ -143,7 +145,11 @@ class Result:
         return distance and (distance / abs(self.value) if self.value else math.inf)
 
     def to_dict(self) -> dict[str, Any]:
-        """The result without its policy, ready for JSON. What is unknown or infinite is None."""
+        """Describe the result, without its policy.
+
+        Returns:
+            Data that is ready for JSON. What is unknown or infinite is None.
+        """
         found = self._brief() | {
             "randomised": self.randomised,
             "randomising_gain": None,

@@ -49,13 +49,26 @@ def compare(
 
     Args:
         problems: One, several, or a mapping from a name to each.
-        formulation, epsilon, presolve, warm_start: One value or several. Each is an axis for
-            the backends that it concerns.
+        backends: One name or several.
+        formulation: One value or several. It is an axis for the backends that it concerns.
+        epsilon: Likewise.
+        presolve: Likewise.
+        warm_start: Likewise.
         options: For a backend's name, its native options.
         executor: Where to run. By default the rows run here, one by one, which times them best.
         checkpoint: A file that keeps finished rows. A rerun skips those.
         progress: Called with the number of rows done, and of rows in all.
-        settings: Other arguments of `solve`, such as `gap` and `time_limit`, for every row.
+        **settings: Other arguments of `solve`, such as `gap` and `time_limit`, for every row.
+
+    Returns:
+        A row for each problem and method.
+
+    Raises:
+        CpomdpError: If a setting is invalid, or `checkpoint` is another kind of file.
+
+    Example:
+        >>> [row.status for row in ci.compare(ci.domains.tiger(3), ["highs", "tree"])]
+        ['optimal', 'optimal']
     """
     axes = map(_several, (backends, formulation, epsilon, presolve, warm_start))
     methods = _methods(Settings.of(settings), {} if options is None else options, *axes)

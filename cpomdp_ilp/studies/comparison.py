@@ -73,6 +73,11 @@ class Comparison(Table[Row]):
         return found
 
     def by_instance(self) -> dict[str, list[Row]]:
+        """Group the rows.
+
+        Returns:
+            The rows of each instance, under its name.
+        """
         groups: dict[str, list[Row]] = {}
         for row in self.rows:
             groups.setdefault(row.instance, []).append(row)

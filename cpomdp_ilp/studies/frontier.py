@@ -89,11 +89,24 @@ def frontier(
     """Solve `problem` at each of several bounds on one constraint, reusing work between them.
 
     Args:
-        bounds: The bounds, or how many to spread from the least possible usage to that of the
-            best plan that ignores the constraint.
+        problem: A `Problem` or a `Team`.
+        bounds: The bounds, or how many to spread from the least possible usage to that of the best
+            plan that ignores the constraint.
         constraint: Its index or name. The other constraints keep their bounds.
-        executor, checkpoint, progress: As for `compare`.
-        settings: Arguments of `solve`. A time limit holds for each bound.
+        executor: As for `compare`.
+        checkpoint: As for `compare`.
+        progress: As for `compare`.
+        **settings: Arguments of `solve`. A time limit holds for each bound.
+
+    Returns:
+        A point for each bound.
+
+    Raises:
+        CpomdpError: If the problem has no such constraint, or a setting is invalid.
+
+    Example:
+        >>> [round(point.value, 2) for point in ci.frontier(ci.domains.tiger(3), [0.0, 0.05])]
+        [-3.0, 2.72]
     """
     if not members_of(problem)[0].constraints:
         raise CpomdpError("a frontier needs a constraint whose bound can vary; add one")

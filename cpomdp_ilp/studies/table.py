@@ -33,21 +33,49 @@ class Table(Generic[T]):
         return self.rows[index]
 
     def to_dict(self) -> dict[str, Any]:
-        """The rows and any alarms, ready for JSON."""
+        """Describe the table as data.
+
+        Returns:
+            The rows and any warnings, ready for JSON.
+        """
         header = {"format": self._FORMAT, "version": 1, "complete": self.is_complete}
         return header | {"alarms": self._alarms(), "rows": self._records()}
 
     def to_json(self, path: PathLike) -> None:
+        """Write `to_dict` as JSON.
+
+        Args:
+            path: The file.
+
+        Raises:
+            CpomdpError: If the file cannot be written. An older file then stays as it was.
+        """
         with replacing(path) as stream:
             stream.write(json.dumps(self.to_dict(), indent=1, allow_nan=False) + "\n")
 
     def to_csv(self, path: PathLike) -> None:
+        """Write the rows as CSV, with a column for each usage.
+
+        Args:
+            path: The file.
+
+        Raises:
+            CpomdpError: If the file cannot be written. An older file then stays as it was.
+        """
         records = self._flat_records()
         header = list(dict.fromkeys(name for record in records for name in record))
         with replacing(path) as stream:
             write_csv(stream, [header, *([row.get(name) for name in header] for row in records)])
 
     def to_dataframe(self) -> Any:
+        """Convert the rows for pandas.
+
+        Returns:
+            A `DataFrame` with the columns of `to_csv`.
+
+        Raises:
+            CpomdpError: If pandas is not installed.
+        """
         try:
             import pandas
         except ImportError:

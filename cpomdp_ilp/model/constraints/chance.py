@@ -32,13 +32,21 @@ class ChanceConstraint(Constraint):
     Args:
         risky: Names, indices, patterns such as `"crash-*"`, `"variable=value"`, a mask, or a
             predicate on states.
+        bound: The risk bound, from 0 to 1.
         name: A label for summaries.
         steps: Count only the start and the states reached by this many actions.
         already_failed: For a run under way, the probability `[s]` that it has failed, given s.
-        hazard: The probability that a step fails, unseen and whatever else happens: `[s, a]`,
-            `[s, a, s']`, `[a]`, or a sparse matrix `[s, s']` for each action.
+        hazard: The probability that a step fails, unseen and whatever else happens: `[s, a]`, `[s,
+            a, s']`, `[a]`, or a sparse matrix `[s, s']` for each action.
         scope: "overall", or "every_history": wherever the plan acts, the bound also holds for
             P(fail later | history, not failed yet).
+
+    Raises:
+        CpomdpError: If an argument is of the wrong kind or out of range.
+
+    Example:
+        >>> ci.ChanceConstraint(["crashed", "stuck-*"], 0.01).bound
+        0.01
     """
 
     _KIND: ClassVar[str] = "risk"

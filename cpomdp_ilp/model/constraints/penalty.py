@@ -27,13 +27,16 @@ class PenaltyConstraint(Constraint):
 
     Args:
         penalty: Non-negative numbers: `[s, a]`, `[t, s, a]`, `[a]` or `[s]`. What a mapping leaves
-            out is free. A vector that could be both is `[a]`, and a column `[s, 1]` is by state.
-            Or a function of `(state)`, `(action)` or `(state, action)`, which may also take a
-            `step`. Of one that takes the next state, and then the observation, the expectation
-            is taken.
+            out is free. A vector that could be both is `[a]`, and a column `[s, 1]` is by state. Or
+            a function of `(state)`, `(action)` or `(state, action)`, which may also take a `step`.
+            Of one that takes the next state, and then the observation, the expectation is taken.
+        bound: The budget, at least 0.
         name: A label for summaries.
-        scope: "overall", or "every_history": the bound holds along each history, for the sum of
-            the discounted penalties that each step's belief expects.
+        scope: "overall", or "every_history": the bound holds along each history, for the sum of the
+            discounted penalties that each step's belief expects.
+
+    Raises:
+        CpomdpError: If a penalty or the budget is negative.
     """
 
     _KIND: ClassVar[str] = "penalty"

@@ -36,10 +36,14 @@ class RunBudget(Constraint):
 
     Args:
         cost: Non-negative numbers, in the forms of a penalty, but for a function of the next state.
-        bound: With 0, no run overspends.
+        budget: What one run may spend.
+        bound: The chance of spending more. With 0, no run overspends.
         resolution: Round each cost up to a multiple of this. Costs that add up to over 20,000
             different totals need one.
         name: A label for summaries.
+
+    Raises:
+        CpomdpError: If a cost is negative, or is an average over what may follow.
     """
 
     _KIND: ClassVar[str] = "overrun"
