@@ -96,7 +96,9 @@ def _idle_actions(problem: Problem) -> list[int]:
         or any(own.every_history or not own.is_stationary(problem.horizon) for own in monitors)
     ):
         return []
-    is_charged = np.any([t.any((0, 1)) for t in (rewards, *(m.action_table for m in monitors))], 0)
+    is_charged = rewards.any(axis=(0, 1))
+    for monitor in monitors:
+        is_charged = is_charged | monitor.action_table.any(axis=(0, 1))
     idle, tables = [], tables_of(model)
     for action in range(model.num_actions):
         starts, seen = (
