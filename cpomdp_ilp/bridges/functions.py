@@ -15,8 +15,8 @@ from cpomdp_ilp._util.arrays import Bools
 from cpomdp_ilp.bridges.step_functions import Outcome, StepFunction
 from cpomdp_ilp.errors import CpomdpError, TooLargeError
 from cpomdp_ilp.inputs.callbacks import (
+    aliases_of,
     check_signature,
-    name_of_state,
     of_state_and_action,
     takes_previous_state,
 )
@@ -24,7 +24,7 @@ from cpomdp_ilp.inputs.names import Names, plain_scalar
 from cpomdp_ilp.inputs.previous_state import ByTransition
 from cpomdp_ilp.inputs.tables import ROUNDED_ROW, ROW_TOLERANCE, warn_of_sum, wrong_sum
 from cpomdp_ilp.inputs.watched import Watched
-from cpomdp_ilp.model.cost_functions import ONLY_STATE_AND_ACTION
+from cpomdp_ilp.model.cost_functions import ONLY_STATE_AND_ACTION, check_state_is_observed
 from cpomdp_ilp.model.coverage import Coverage
 from cpomdp_ilp.model.internals import with_coverage
 from cpomdp_ilp.model.pomdp import POMDP
@@ -87,24 +87,22 @@ def from_functions(
     """
     if horizon is not None:
         horizon = checks.whole("horizon", horizon, 1)
-    state_name = name_of_state(successors)
-    check = partial(check_signature, state_name=state_name)
-    check("successors", successors, "state", "action")
+    aliases = aliases_of(successors)
+    check = partial(check_signature, aliases=aliases)
+    successors = check("successors", successors, "state", "action")
     previous = ["state"] * takes_previous_state(observations)
-    check("observations", observations, *previous, "action", "next_state")
-    check("is_risky", is_risky, "state")
-    check("is_terminal", is_terminal, "state")
-    check("is_available", is_available, "state", "action")
+    observations = check("observations", observations, *previous, "action", "next_state")
+    is_risky = check("is_risky", is_risky, "state")
+    is_terminal = check("is_terminal", is_terminal, "state")
+    is_available = check("is_available", is_available, "state", "action")
     checks.instance("penalties", penalties := {} if penalties is None else penalties, Mapping)
-    paid = [StepFunction("reward", reward, state_name)]
+    paid = [StepFunction("reward", reward, aliases)]
     cure = "draw it in successors, and keep it in the state"  # A run budget can take no average.
     for name, own in ((f"penalties[{name!r}]", own) for name, own in penalties.items()):
-        paid.append(
-            StepFunction(name, of_state_and_action(name, own, state_name), state_name, cure)
-        )
-    risk = None if hazard is None else StepFunction("hazard", hazard, state_name)
+        paid.append(StepFunction(name, of_state_and_action(name, own, aliases), aliases, cure))
+    risk = None if hazard is None else StepFunction("hazard", hazard, aliases)
     if terminal_reward is not None:
-        check("terminal_reward", terminal_reward, "state")
+        terminal_reward = check("terminal_reward", terminal_reward, "state")
     checked = _Distributions(checks.flag("normalise", normalise))
     max_states = checks.whole("max_states", max_states, 1)
     walk = _Walk(successors, observations, paid, risk, max_states, checked)
@@ -113,7 +111,7 @@ def from_functions(
         if not (everywhere := walk.numbered(actions, "actions")):
             raise CpomdpError("actions must be a list with at least one action")
     else:
-        check("actions", legal_in := actions, "state")
+        legal_in = check("actions", actions, "state")
     start = checked("initial", initial)
     for state in start:
         walk.index(state, 0)
@@ -163,6 +161,8 @@ def from_functions(
     for name, function in zip(penalties, paid[1:], strict=True):
         if function.arity > 2:
             raise CpomdpError(f"penalties[{name!r}] {ONLY_STATE_AND_ACTION}")
+    for name, own in (("reward", reward), ("hazard", hazard), *penalties.items()):
+        check_state_is_observed(name, own, model, aliases)
     coverage = Coverage(
         frozenset(["transition", "observation"][: paid[0].arity - 2]),
         ended=np.array(terminal),

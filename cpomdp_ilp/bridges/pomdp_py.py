@@ -35,7 +35,7 @@ def from_pomdp_py(agent: Any, horizon: int | None = None, **settings: Any) -> PO
     observations = _listed("observations", lambda: agent.observation_model.get_all_observations())
     actions, is_legal = _legal_actions(agent.policy_model, states)
     is_allowed = settings.get("is_available", lambda _, __: True)
-    check_signature("is_available", is_allowed, "state", "action")
+    is_allowed = check_signature("is_available", is_allowed, "state", "action")
     settings["is_available"] = lambda s, a: is_legal(s, a) and is_allowed(s, a)
 
     def distribution(outcomes: list[Any], probability: Callable[[Any], float]) -> dict[Any, float]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from cpomdp_ilp._util import checks
 from cpomdp_ilp.errors import CpomdpError
-from cpomdp_ilp.inputs.callbacks import reward_arities, with_keywords_passed
+from cpomdp_ilp.inputs.callbacks import Aliases, in_reward_order, reward_arities
 from cpomdp_ilp.inputs.watched import Watched
 
 Step = tuple[Hashable, ...]
@@ -22,11 +22,11 @@ class StepFunction:
         self,
         name: str,
         function: Callable[..., Any],
-        state_name: str,
+        aliases: Aliases,
         cure: str = "return its expectation",
     ) -> None:
-        self._name, self._plain = name, with_keywords_passed(function)
-        self._arities = reward_arities(self._plain, name, state_name)
+        self._name, self._plain = name, in_reward_order(name, function, aliases)
+        self._arities = reward_arities(self._plain, name, aliases)
         self.varied: list[bool] = []  # for each expectation, whether its terms differed
         self.watched = Watched(name, self._plain, cure)
 

@@ -63,7 +63,7 @@ def select_states(
 ) -> Bools:
     """The mask of the `chosen` states. docs/selecting-states.md says how a text is read."""
     if callable(chosen):
-        check_signature(name, chosen, "state")
+        chosen = check_signature(name, chosen, "state")
         return np.array(checks.truths(name, map(chosen, states.labels)))
     chosen = owned_selector(chosen)
     chosen = chosen.filled(states) if isinstance(chosen, Defaulted) else chosen

@@ -10,7 +10,13 @@ import numpy as np
 from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.frozen import read_only
 from cpomdp_ilp.errors import CpomdpError, CpomdpWarning
-from cpomdp_ilp.inputs.callbacks import cost_arguments, warn_of_names
+from cpomdp_ilp.inputs.callbacks import (
+    Aliases,
+    cost_arguments,
+    cost_function,
+    starts_with_observation,
+    warn_of_names,
+)
 from cpomdp_ilp.inputs.labelled import Frame
 from cpomdp_ilp.inputs.split_states import original
 from cpomdp_ilp.inputs.tables import LARGEST_NUMBER
@@ -68,6 +74,25 @@ def is_averaged(name: str, given: Any) -> bool:
     return callable(given) and "next_state" in cost_arguments(name, given)
 
 
+def check_state_is_observed(
+    name: str, function: Any, model: Any, aliases: Aliases | None = None
+) -> None:
+    """Refuse a function that calls the state an observation, unless the two are the same."""
+    if not starts_with_observation(function, aliases):
+        return
+    outcomes = (
+        later
+        for s, a in np.argwhere(acting(model)).tolist()
+        for _, later in _outcomes(model, s, a, True)
+        if not model._terminal[model._states.index(later["next_state"])]
+    )
+    if model._by_transition or any(own["next_state"] != own["observation"] for own in outcomes):
+        raise CpomdpError(
+            f"{name} asks for an observation in the place of the state; rename that parameter "
+            "state, or for the observation after the action, take (state, action, observation)"
+        )
+
+
 def tabulated(name: str, given: Any, model: Any, horizon: int) -> Tabulated:
     """The table of a function, or of an earlier table's function if that table will not do."""
     if isinstance(given, Tabulated):
@@ -78,9 +103,10 @@ def tabulated(name: str, given: Any, model: Any, horizon: int) -> Tabulated:
                 f"{name} was a function, of which a pickle keeps only the values for the old "
                 "model and horizon; give the function again"
             )
-    arguments, asked = cost_arguments(name, given), acting(model)
-    warn_of_names(name, given, arguments)
-    watched = Watched(name, given, "draw it in the transitions, and keep it in the state")
+    (function, arguments), asked = cost_function(name, given), acting(model)
+    check_state_is_observed(name, given, model)
+    warn_of_names(name, function, arguments)
+    watched = Watched(name, function, "draw it in the transitions, and keep it in the state")
     states, actions = original(model._states).labels, model.actions
 
     def cost(**known: Any) -> float:
@@ -107,14 +133,8 @@ def tabulated(name: str, given: Any, model: Any, horizon: int) -> Tabulated:
         labels: tuple[Any, ...] = range(horizon), states, actions
     else:
         table, labels = table[0], (states, actions)
-    return Tabulated(
-        table,
-        labels,
-        None,
-        given,
-        asked,
-        (model._transitions, model._observation_probs) * by_outcome,
-    )
+    averaged_over = (model._transitions, model._observation_probs) * by_outcome
+    return Tabulated(table, labels, None, given, asked, averaged_over)
 
 
 def _outcomes(model: Any, s: int, a: int, observed: bool) -> Iterator[tuple[float, dict[str, Any]]]:

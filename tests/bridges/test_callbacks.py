@@ -63,7 +63,7 @@ def test_a_default_that_binds_a_constant_is_kept_with_a_warning():
     [
         {"observations": lambda state, action: {state: 1}},
         {"successors": lambda a, s: {0: 1}},
-        {"reward": lambda state, action, observation: observation},
+        {"reward": lambda s, a, o: o},
     ],
 )
 def test_parameters_whose_names_belie_their_order_give_a_warning(change):
