@@ -29,7 +29,11 @@ _LAYOUT = (
 
 
 def from_gymnasium(
-    env: Any, *, initial: Any = None, hazard: Callable[[int, int, int, float], float] | None = None
+    env: Any,
+    *,
+    initial: Any = None,
+    hazard: Callable[[int, int, int, float], float] | None = None,
+    normalise: bool = False,
 ) -> POMDP:
     """The model of an environment with a transition table `P`. It sees its state.
 
@@ -44,6 +48,7 @@ def from_gymnasium(
         initial: The start's distribution, in place of `initial_state_distrib` or `isd`.
         hazard: Takes `(state, action, next_state, reward)` of a transition, and gives the
             probability that it fails. It becomes `model.hazard`.
+        normalise: Whether to scale the start, and the rows of each state and action, to sum to 1.
 
     Returns:
         The model, which knows the least time limit of the wrappers.
@@ -64,7 +69,7 @@ def from_gymnasium(
     has_cliff = layers.attribute("_cliff") is not None
     fails = (reward == _CLIFFS_REWARD) * 1.0 if has_cliff else None
     if hazard is not None:
-        check_signature("hazard", hazard, "state", "action", "next_state", "reward")
+        hazard = check_signature("hazard", hazard, "state", "action", "next_state", "reward")
         steps = zip(state.tolist(), action.tolist(), landed.tolist(), reward.tolist(), strict=True)
         fails = np.array([_probability(f"hazard{step}", hazard(*step)) for step in steps])
 
@@ -97,10 +102,12 @@ def from_gymnasium(
         ]
     tiles = _tiles(layers.attribute("desc"), size)
     labels = {"terminated": terminal} | {name: mask[shown] for name, mask in tiles.items()}
+    if checks.flag("normalise", normalise):  # The model scales its own copy of the transitions.
+        rows[:, 3] /= np.bincount(state * A + action, chance)[state * A + action]
     model = POMDP(
         moves,
         sparse.csr_array((np.ones(S), (np.arange(S), shown)), (S, size)),
-        np.bincount(state * A + action, chance * reward, S * A).reshape(S, A),
+        np.bincount(state * A + action, rows[:, 3] * reward, S * A).reshape(S, A),
         np.append(start, np.zeros(S - size)),
         terminal=terminal | has_no_rows,
         available=available | (terminal | has_no_rows)[:, None],
@@ -108,7 +115,9 @@ def from_gymnasium(
         risky=labels.get("hole", ()),
         hazard=hazards,
         labels=labels,
+        normalise=normalise,
     )
+    start = model.initial_belief[:size]
     if doubt := disagreement(layers.owner, rows, start if initial is None else None):
         warnings.warn(
             f"{doubt}, and the model follows the table alone; put any change of step() into P, and "
@@ -120,7 +129,7 @@ def from_gymnasium(
     return with_coverage(model, coverage)
 
 
-def from_gymnasium_id(name: str, settings: Mapping[str, Any]) -> POMDP:
+def from_gymnasium_id(name: str, settings: Mapping[str, Any], normalise: bool = False) -> POMDP:
     """For a registered environment, made with `settings`."""
     require("gymnasium", "a Gymnasium environment", "gymnasium")
     import gymnasium
@@ -138,7 +147,7 @@ def from_gymnasium_id(name: str, settings: Mapping[str, Any]) -> POMDP:
         for key, parameter in inspect.signature(type(env.unwrapped)).parameters.items():
             if isinstance(parameter.default, bool) and settings.get(key, 0) not in (0, 1):
                 raise CpomdpError(f"{key} must be true or false, not {settings[key]!r}")
-        return from_gymnasium(env)
+        return from_gymnasium(env, normalise=normalise)
 
 
 def _table(table: Any) -> tuple[int, int, Any]:

@@ -12,7 +12,7 @@ from typer import Option
 
 from cpomdp_ilp._util.confined import DEFAULT_GB, DEFAULT_SECONDS, Caps
 from cpomdp_ilp.cli.sources import read_source
-from cpomdp_ilp.cli.words import items, numbers, pairs, selections
+from cpomdp_ilp.cli.words import items, number_pairs, numbers, pairs, selections
 from cpomdp_ilp.errors import CpomdpError
 from cpomdp_ilp.formats.sources import Reader, named_hazard, named_table, with_objective
 from cpomdp_ilp.model.constraints.base import Constraint
@@ -266,4 +266,4 @@ def _expected(model: POMDP, text: str, bound: float) -> Constraint:
 
 def _table(model: POMDP, text: str, by_name: Callable[..., Any] = named_table) -> Any:
     is_list = "=" in text and not exists(text)  # noqa: PTH110 (it never raises)
-    return pairs(items(text)) if is_list else by_name(model, text, Path())
+    return number_pairs(text) if is_list else by_name(model, text, Path())

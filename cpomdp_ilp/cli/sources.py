@@ -33,7 +33,7 @@ def read_source(source: str, reader: Reader) -> Problem | POMDP | Team:
     name, _, parameters = source.partition(":")
     if not as_path(source).is_file() and name in domains.__all__:
         if reader.constants or reader.instance:
-            raise CpomdpError(f"{name} takes no --const or --instance; write {name}:horizon=4,...")
+            raise CpomdpError(f"{name} takes no --const or --instance; write {name}:key=value,...")
         check_not_normalised(reader.normalise, "a ready-made problem")
         return _ready_made(name, pairs(items(parameters)) if parameters else {}, reader.horizon)
     if source.startswith(GYMNASIUM):

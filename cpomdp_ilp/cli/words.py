@@ -40,10 +40,27 @@ def pairs(texts: list[str]) -> dict[str, Any]:
 
 
 def numbers(option: str, text: str) -> list[float]:
-    found = [as_number(item) for item in items(text)]
+    found = [_number(item) for item in items(text)]
     if None in found:
         raise CpomdpError(f"{option} takes numbers separated by commas, not {text!r}")
     return [number for number in found if number is not None]
+
+
+def number_pairs(text: str) -> dict[str, Any]:
+    """A list of name=number, where a number may be a fraction such as 1/3."""
+    found = pairs(items(text))
+    for name, value in found.items():
+        if isinstance(value, str):
+            found[name] = _number(value)
+            if found[name] is None:
+                raise CpomdpError(f"in {text!r}, {value!r} is no number; write one as 0.25 or 1/4")
+    return found
+
+
+def _number(text: str) -> float | None:
+    above, slash, below = text.partition("/")
+    numerator, denominator = as_number(above.strip()), as_number(below.strip()) if slash else 1.0
+    return numerator / denominator if numerator is not None and denominator else None
 
 
 def _value(text: str) -> Any:

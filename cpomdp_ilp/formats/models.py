@@ -99,7 +99,8 @@ def parse_model(
 def check_not_normalised(normalise: bool, kind: str) -> None:
     if normalise:
         raise CpomdpError(
-            f"normalise is for .pomdp, POMDPX and DRN files, and this is {kind}; leave it out"
+            f"normalise is for .pomdp, POMDPX and DRN files and for environments, and this is "
+            f"{kind}; leave it out"
         )
 
 

@@ -44,7 +44,7 @@ def read_penalty(path: PathLike, model: POMDP) -> Table:
     with reading(path) as text:
         if not is_model_text(text):
             return _from_table(text, states, actions)
-        other = parse_model(text, str(path))
+        other = parse_model(text, str(path), normalise=model.normalise)
         theirs = tables_of(other)
         table = other.reward[
             np.ix_(_matched(states, theirs.states), _matched(actions, theirs.actions))

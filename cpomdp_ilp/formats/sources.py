@@ -49,8 +49,7 @@ class Reader:
         """`text` is the file's, if it has been read: a pipe can be read only once."""
         if name.startswith(GYMNASIUM):
             self._check_no_instance()
-            check_not_normalised(self.normalise, "an environment")
-            return from_gymnasium_id(name.removeprefix(GYMNASIUM), self.constants)
+            return from_gymnasium_id(name.removeprefix(GYMNASIUM), self.constants, self.normalise)
         with reading(path := beside(folder, name), text) as text:
             if is_problem_text(text):
                 raise CpomdpError("this is a problem file, not a model; name the model's own file")

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from cpomdp_ilp._util.arrays import Bools, Ints, find, offsets, owners
 from cpomdp_ilp._util.identity import identity
+from cpomdp_ilp.errors import CpomdpError
 from cpomdp_ilp.inputs.labelled import numbers
 from cpomdp_ilp.inputs.names import Names
 from cpomdp_ilp.inputs.split_states import SplitStates, merged, origin
@@ -80,6 +81,20 @@ def without_copies(states: SplitStates, name: str, given: Any, is_choice: bool =
         return merged(states, shaped(name, given, {"[s]": (Names("state", len(states)),)}))
     is_by_state = name in ("reward", "available", "terminal_reward")
     return states.without_copies(name, numbers(name, given)) if is_by_state else given
+
+
+def check_no_copies(states: Names, changes: dict[str, Any]) -> None:
+    """Refuse a matrix for each action, as an argument of `replace`, that covers the copies too."""
+    for name in ("transition", "observation") if "states" not in changes else ():
+        blocks = changes.get(name)
+        first = blocks[0] if isinstance(blocks, list | tuple) and blocks else None
+        shape = blocks.shape[1:] if isinstance(blocks, np.ndarray) else getattr(first, "shape", ())
+        if isinstance(states, SplitStates) and len(shape) == 2 and shape[0] == len(states):
+            raise CpomdpError(
+                f"{name} covers {len(states)} states, as model.{name} does, and some of those are "
+                "copies that were added because the observations depend on the previous state; "
+                f"give it for the {len(states.original)} original_states, or build the model again"
+            )
 
 
 def split(

@@ -59,12 +59,21 @@ class Coverage:
         if "max_horizon" in changes and not self.is_walk:
             return replace(kept, max_horizon=None, complete=None)
         if kept.ended is not None and not {"transition", "reward"} <= set(changes):
-            _refuse_if(kept.ended & ~_terminal(new), new, "the functions were not asked about")
+            for s in np.flatnonzero(kept.ended & ~_terminal(new))[:1]:
+                raise CpomdpError(
+                    f"the state {new.states[s]!r} was terminal when the model was built, so its "
+                    "transitions are not known; to add terminal states, pass "
+                    "terminal=[*model.terminal, ...], or else build the model again"
+                )
         if "observation" in changes:
             kept = replace(kept, unseen=None)
         if kept.unseen is not None and "transition" in changes:
             hidden = (kept.unseen & landings(new)).reshape(new.num_actions, -1).any(axis=0)
-            _refuse_if(hidden, new, "the functions were not asked what some action shows in")
+            for s in np.flatnonzero(hidden)[:1]:
+                raise CpomdpError(
+                    "the functions were not asked what some action shows in the state "
+                    f"{new.states[s]!r}; pass observation= too, or build the model again"
+                )
         if old.max_horizon and kept.complete is None:
             steps = _steps_to_each(old)
             complete = (steps < old.max_horizon) | _terminal(old)
@@ -148,9 +157,3 @@ def _steps_to_each(model: Any) -> Ints:
         steps[front] = step
     np.minimum.at(steps, origin(model._states), steps.copy())
     return steps[: len(original(model._states))]
-
-
-def _refuse_if(states: Any, model: Any, cause: str) -> None:
-    if states.any():
-        state = model.states[int(states.argmax())]
-        raise CpomdpError(f"{cause} the state {state!r}; build the model again")

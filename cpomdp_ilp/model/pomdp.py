@@ -19,7 +19,13 @@ from cpomdp_ilp.inputs.labelled import by_position, is_labelled, owned
 from cpomdp_ilp.inputs.labels import Labels
 from cpomdp_ilp.inputs.matrices import absorbing, copy_rows, matrices_of, per_action
 from cpomdp_ilp.inputs.names import Names, in_order
-from cpomdp_ilp.inputs.previous_state import ByTransition, checked_rows, split, without_copies
+from cpomdp_ilp.inputs.previous_state import (
+    ByTransition,
+    check_no_copies,
+    checked_rows,
+    split,
+    without_copies,
+)
 from cpomdp_ilp.inputs.selection import as_data, owned_selector, select_states
 from cpomdp_ilp.inputs.split_states import SplitStates, origin, original
 from cpomdp_ilp.inputs.tables import (
@@ -260,6 +266,7 @@ class POMDP(Revisable):
             with suppress(CpomdpError):
                 model = POMDP(**(kept | self._by_name | changes))
         if model is None:
+            check_no_copies(self._states, changes)
             if self._initial_observation is not None and "observations" in changes:
                 names = Names("observation", self.num_observations, changes["observations"]).labels
                 kept["initial_observation"] = [

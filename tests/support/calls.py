@@ -228,6 +228,7 @@ def good_calls():
                 "env": gymnasium.make("FrozenLake-v1"),
                 "initial": {1: 1.0},
                 "hazard": lambda s, a, t, r: r,
+                "normalise": False,
             },
         ),
         "reach_avoid": (

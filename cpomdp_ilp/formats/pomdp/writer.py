@@ -40,7 +40,8 @@ def write_model(model: POMDP, path: PathLike) -> None:
         raise CpomdpError(
             "the .pomdp format has no unavailable actions, and no observation before the first "
             "action; if the problem without them will do, write "
-            "model.replace(available=None, initial_observation=None)"
+            "model.replace(available=None, initial_observation=None), with transition= too if "
+            "the unavailable actions have no transitions"
         )
     if model.hazard is not None or model.penalties or model.terminal_reward is not None:
         raise CpomdpError(

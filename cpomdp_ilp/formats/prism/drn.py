@@ -71,6 +71,20 @@ def _choices(built: Any) -> Choices:
     return Choices(state, label, labels.tolist(), np.zeros_like(state), rows)
 
 
+def _check_reward_vectors(body: str, names: str, first_line: int) -> None:
+    """Storm would fill a short vector with zeros, and make up names for a long one."""
+    wanted = len(names.removesuffix(" ").split(" ")) if names else None
+    for found in re.finditer(r'(?m)^(?:state|action)\b[^"\n]*? \[([^\]\n]*)\](?! \[)', body):
+        count = len(found[1].split(",")) if found[1].strip() else 0
+        wanted = count if wanted is None else wanted
+        if count != wanted:
+            line = first_line + body.count("\n", 0, found.start())
+            raise CpomdpError(
+                f"line {line}: the reward vector has length {count}, and must have length "
+                f"{wanted}; give one number for each name under @reward_models"
+            )
+
+
 def _tidied(text: str) -> str:
     """With a whole header and plain spacing. The lines of the states keep their numbers."""
     head, marker, body = re.sub(r"//.*", "", text).partition("@model")
@@ -104,8 +118,10 @@ def _tidied(text: str) -> str:
     # Storm writes a space after each name, so a reward structure with no name is a lone space.
     names = sections.get("reward_models", "").partition("\n")[2].partition("\n")[0]
     listed = re.search(r"\[([^\]\n]*)\]", body)
-    if not listed or listed[1].count(",") < len(given["reward_models"].split()):
+    has_unnamed = "" in names.removesuffix(" ").split(" ") and names != ""
+    if not (listed and has_unnamed) or listed[1].count(",") < len(given["reward_models"].split()):
         names = " ".join(given["reward_models"].split())
+    _check_reward_vectors(body, names, head.count("\n") + 1)
     lines = [f"@type: {given['type'].upper()}"]
     lines += [f"@value_type: {given['value_type']}"] * bool(given["value_type"])
     lines += ["@parameters", ""]

@@ -34,7 +34,10 @@ def lifted_model(blocks: list[Block]) -> Any:
     instance = _only("instance", blocks)
     own = _sections(instance, "horizon", "discount")
     if type(own["horizon"]) is not int:
-        raise CpomdpError("a horizon that is no number is not supported; give the instance one")
+        raise CpomdpError(
+            "a horizon that is no number (pos-inf, terminate-when) is not supported; give the "
+            "instance a number, and put any condition in the domain's termination section"
+        )
     domain = _only("domain", blocks, own.get("domain"))
     rules = _sections(domain, "pvariables", "cpfs", "reward")
     shared = _non_fluents(blocks, own)

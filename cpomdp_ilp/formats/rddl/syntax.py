@@ -12,6 +12,20 @@ from cpomdp_ilp.formats.rddl.blocks import Block
 #: The name and the text of a file.
 File = tuple[str, str]
 _AGGREGATIONS = ("sum", "prod", "avg", "min", "max")
+# Valid RDDL that the grammar lacks. The mark ¦ stands before the token at which parsing fails.
+_UNSUPPORTED = {
+    r"@-?\d+\s*\.?¦\.": "a range such as {@1..@3} is not supported; list each value",
+    r"\btypes\s*\{(?:[^{}]|\{[^{}]*\})*:\s*¦(?!(?:int|real|bool)\b)[\w-]+\s*;": (
+        "a subtype is not supported; declare the type as object, and list its objects"
+    ),
+    r"\btypes\s*\{(?:[^{}]|\{[^{}]*\})*:\s*¦[\[<(]": (
+        "a vector, struct or union type is not supported; use a fluent for each part"
+    ),
+    r"terminate-when\s*\([^;]*¦|¦terminate-when": (
+        "terminate-when is not supported; give the horizon as a number, and put the condition in "
+        "the domain's termination section"
+    ),
+}
 
 
 class Syntax:
@@ -19,7 +33,7 @@ class Syntax:
         from ply.yacc import NullLogger
         from pyRDDLGym.core.parser.parser import RDDLlex, RDDLParser
 
-        refuse = self._refuse
+        refuse, around = self._refuse, self._around
 
         class Lexer(RDDLlex):  # type: ignore[misc]
             t_ignore = " \t\r\b"
@@ -31,6 +45,9 @@ class Syntax:
             def p_error(self, token: Any) -> None:
                 if token is None:
                     refuse(10**9, "it ends too early; check the brackets")
+                for pattern, cause in _UNSUPPORTED.items():
+                    if re.search(pattern, around(token.lexpos)):
+                        refuse(token.lineno, cause)
                 refuse(token.lineno, f"a syntax error at {str(token.value)!r}{_hint(token)}")
 
         for name, (action, more) in _RULES.items():
@@ -54,6 +71,11 @@ class Syntax:
         except CpomdpError as error:
             cause = str(error).replace("at ';'", "at its end")
             raise CpomdpError(f"{cause}; write RDDL, such as a(x) | b, with no pattern") from None
+
+    def _around(self, at: int) -> str:
+        """The text near a position, without comments, and with a mark at that position."""
+        text = "\n".join(text for _, text in self._files)
+        return re.sub(r"//.*", "", f"{text[max(at - 20_000, 0) : at]}¦{text[at : at + 200]}")
 
     def _refuse(self, line: int, cause: str) -> None:
         for name, text in self._files:
