@@ -161,8 +161,8 @@ def from_functions(
     for name, function in zip(penalties, paid[1:], strict=True):
         if function.arity > 2:
             raise CpomdpError(f"penalties[{name!r}] {ONLY_STATE_AND_ACTION}")
-    for name, own in (("reward", reward), ("hazard", hazard), *penalties.items()):
-        check_state_is_observed(name, own, model, aliases)
+    for name, given in (("reward", reward), ("hazard", hazard), *penalties.items()):
+        check_state_is_observed(name, given, model, aliases)
     coverage = Coverage(
         frozenset(["transition", "observation"][: paid[0].arity - 2]),
         ended=np.array(terminal),

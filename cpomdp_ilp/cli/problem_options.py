@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from itertools import zip_longest
 from os.path import exists
 from pathlib import Path
@@ -14,19 +14,15 @@ from cpomdp_ilp._util.confined import DEFAULT_GB, DEFAULT_SECONDS, Caps
 from cpomdp_ilp.cli.sources import read_source
 from cpomdp_ilp.cli.words import items, number_pairs, numbers, pairs, selections
 from cpomdp_ilp.errors import CpomdpError
-from cpomdp_ilp.formats.sources import Reader, named_hazard, named_table, with_objective
+from cpomdp_ilp.formats.problem_settings import ProblemSettings, build_problem, model_and_goal
+from cpomdp_ilp.formats.sources import Reader, named_hazard, named_table
 from cpomdp_ilp.model.constraints.base import Constraint
 from cpomdp_ilp.model.constraints.chance import ChanceConstraint
 from cpomdp_ilp.model.constraints.penalty import PenaltyConstraint
 from cpomdp_ilp.model.constraints.run_budget import RunBudget
-from cpomdp_ilp.model.internals import (
-    coverage_of,
-    mask_of,
-    tables_of,
-)
+from cpomdp_ilp.model.internals import mask_of, tables_of
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import Problem
-from cpomdp_ilp.model.reach_avoid import reach_avoid
 from cpomdp_ilp.model.team import MAX_MEMBERS, Team
 
 _OF_ONE_PROBLEM = (
@@ -143,24 +139,22 @@ class ProblemOptions:
         return problem if self.team is None else Team([problem] * self.team, bounds)
 
     def _applied(self, given: Problem | POMDP, horizon: int | None, bound: float | None) -> Problem:
-        if isinstance(given, POMDP):
-            horizon = horizon if self.horizon is None else self.horizon
-            if horizon is None:
-                raise CpomdpError("a model file has no horizon; give one with --horizon")
-            given = Problem(given, horizon)
-        model, goal = coverage_of(given.model).before_reaching or (given.model, None)
-        is_full = given.full_horizon or goal is None  # A file's own choice stands.
-        if self.maximize is not None or self.minimize is not None:
-            goal = None
-        model = with_objective(model, self.maximize, self.minimize, self.reach)
-        if self.discount is not None:
-            model = model.replace(discount=self.discount)
-        if self.terminal is not None:
-            model = model.replace(
-                terminal=tables_of(model).terminal
-                | mask_of(model, _states(model, self.terminal), "terminal")
-            )
-        own, added = list(given.bounds), list[Constraint]()
+        values, model = dict(vars(self)), model_and_goal(given)[0]
+        if isinstance(given, POMDP) and self.horizon is None:
+            values["horizon"] = horizon
+        if self.terminal is not None:  # The flag adds to the model's own terminal states.
+            added = mask_of(model, _states(model, self.terminal), "terminal")
+            values["terminal"] = tables_of(model).terminal | added
+        if self.reach is not None:
+            values["reach"] = _states(model, self.reach)
+        own = list(given.constraints) if isinstance(given, Problem) else []
+        settings = ProblemSettings.among(values)
+        return build_problem(given, settings, lambda new, _: self._constraints(new, own, bound))
+
+    def _constraints(
+        self, model: POMDP, own: list[Constraint], bound: float | None
+    ) -> list[Constraint]:
+        """The source's `own` constraints as the options change them, and then the new ones."""
         if self.risky and self.hazard and len(self.risky) != len(self.hazard):
             raise CpomdpError("--risky and --hazard go together in pairs; give as many of each")
         if self.risky and self.hazard and len(self.risk_bound or ()) > len(self.risky):
@@ -170,71 +164,42 @@ class ProblemOptions:
             )
         risks = list(zip_longest(self.risky or (), self.hazard or ()))
         risk = "--hazard" if self.hazard else "--risky"
-        kinds: list[tuple[Any, Callable[[POMDP, Any, float], Constraint], Any, Any, str]] = [
-            (ChanceConstraint, _risk, risks, self.risk_bound, f"{risk} and --risk-bound"),
-            (PenaltyConstraint, _expected, self.penalty, self.budget, "--penalty and --budget"),
+        risk_bounds, budgets = (
+            given or ([bound] if bound is not None and len(texts or ()) == 1 else [])
+            for given, texts in ((self.risk_bound, risks), (self.budget, self.penalty))
+        )
+        kinds: list[tuple[type, Any, Any, str]] = [
+            (ChanceConstraint, risks, risk_bounds, f"{risk} and --risk-bound"),
+            (PenaltyConstraint, self.penalty or [], budgets, "--penalty and --budget"),
+            (RunBudget, self.cost or [], self.run_budget or [], "--cost and --run-budget"),
         ]
-        for kind, parse, texts, bounds, flags in kinds:
-            texts = texts or []
-            bounds = bounds or ([bound] if bound is not None and len(texts) == 1 else [])
-            places = [k for k, old in enumerate(given.constraints) if isinstance(old, kind)]
-            if len(bounds) == len(texts):
-                added += [parse(model, text, b) for text, b in zip(texts, bounds, strict=True)]
-            elif not texts and len(bounds) == len(places):
-                for k, new in zip(places, bounds, strict=True):
-                    own[k] = new
+        constraints: list[Any] = list(own)
+        for kind, texts, limits, flags in kinds:
+            places = [k for k, old in enumerate(own) if isinstance(old, kind)]
+            if len(limits) == len(texts):
+                constraints += map(partial(_constraint, kind, model), texts, limits)
+            elif not texts and len(limits) == len(places):
+                field = "budget" if kind is RunBudget else "bound"
+                for k, limit in zip(places, limits, strict=True):
+                    constraints[k] = replace(constraints[k], **{field: limit})
             else:
                 raise CpomdpError(f"{flags} come in pairs; give one of each for every constraint")
-        changes = {"horizon": self.horizon, "full_horizon": self.full_horizon}
-        problem = given.replace(
-            model=model,
-            constraints=self._with_guarantees(model, [*given.with_bounds(own).constraints, *added]),
-            **{name: value for name, value in changes.items() if value is not None},
-        )
-        if self.reach is not None:
-            goal = mask_of(model, _states(model, self.reach), "goal")
-        if goal is None:
-            return problem
-        if self.discount is not None:
-            raise CpomdpError(
-                "the chance of reaching a goal is not discounted; leave out --discount"
-            )
-        reaching = reach_avoid(model, problem.horizon, goal, problem.constraints)
-        return reaching.replace(
-            full_horizon=is_full if self.full_horizon is None else self.full_horizon
-        )
-
-    def _with_guarantees(self, model: POMDP, constraints: list[Constraint]) -> list[Constraint]:
-        """With the options on run budgets, and the scope."""
-        costs, budgets = self.cost or [], self.run_budget or []
-        own = [k for k, given in enumerate(constraints) if isinstance(given, RunBudget)]
-        changes: list[dict[str, Any]] = [{} for _ in constraints]
-        if len(budgets) == len(own) and not costs:
-            for k, budget in zip(own, budgets, strict=True):
-                changes[k]["budget"] = budget
-        elif len(costs) != len(budgets):
-            raise CpomdpError("--cost and --run-budget come in pairs; give one of each")
-        constraints += [
-            RunBudget(_table(model, c), b) for c, b in zip(costs, budgets, strict=False)
-        ]
-        changes += [{} for _ in costs]
         for flag, field, value, needs in (
             ("--run-bound", "bound", self.run_bound, "--cost and --run-budget"),
             ("--resolution", "resolution", self.resolution, "--cost and --run-budget"),
             ("--scope", "scope", self.scope, "--risky, --hazard or --penalty"),
         ):
-            places = [
-                k
-                for k, c in enumerate(constraints)
-                if isinstance(c, RunBudget) != (field == "scope")
-            ]
-            if value is not None and not places:
+            if value is None:
+                continue
+            takers: Any = (
+                (ChanceConstraint, PenaltyConstraint) if field == "scope" else (RunBudget,)
+            )
+            if not any(isinstance(c, takers) for c in constraints):
                 raise CpomdpError(f"{flag} has no constraint to apply to; add one with {needs}")
-            for k in places if value is not None else ():
-                changes[k][field] = value
-        return [
-            replace(c, **new) if new else c for c, new in zip(constraints, changes, strict=True)
-        ]
+            constraints = [
+                replace(c, **{field: value}) if isinstance(c, takers) else c for c in constraints
+            ]
+        return constraints
 
 
 def _states(model: POMDP, text: str) -> list[str]:
@@ -251,17 +216,16 @@ def _settings(text: str) -> list[str]:
     return [text] if "[" in text else items(text)
 
 
-def _risk(model: POMDP, texts: tuple[str | None, str | None], bound: float) -> Constraint:
-    risky, hazard = texts
+def _constraint(kind: Any, model: POMDP, text: Any, limit: float) -> Any:
+    """For a chance constraint, `text` is a pair: the risky states and the hazard."""
+    if kind is not ChanceConstraint:
+        return kind(_table(model, text), limit)
+    risky, hazard = text
     return ChanceConstraint(
         () if risky is None else _states(model, risky),
-        bound,
+        limit,
         hazard=None if hazard is None else _table(model, hazard, named_hazard),
     )
-
-
-def _expected(model: POMDP, text: str, bound: float) -> Constraint:
-    return PenaltyConstraint(_table(model, text), bound)
 
 
 def _table(model: POMDP, text: str, by_name: Callable[..., Any] = named_table) -> Any:

@@ -53,7 +53,9 @@ def number_pairs(text: str) -> dict[str, Any]:
         if isinstance(value, str):
             found[name] = _number(value)
             if found[name] is None:
-                raise CpomdpError(f"in {text!r}, {value!r} is no number; write one as 0.25 or 1/4")
+                raise CpomdpError(
+                    f"in {text!r}, {value!r} is no number; give real numbers, such as 0.25 or 1/4"
+                )
     return found
 
 

@@ -13,31 +13,23 @@ from cpomdp_ilp._util.confined import DEFAULT_GB, DEFAULT_SECONDS, Caps
 from cpomdp_ilp._util.files import PathLike, as_path
 from cpomdp_ilp.errors import CpomdpError
 from cpomdp_ilp.formats.models import foreign_kind
-from cpomdp_ilp.formats.sources import Reader, beside, named_hazard, named_table, with_objective
-from cpomdp_ilp.formats.text import check_version, reading
+from cpomdp_ilp.formats.problem_settings import SETTINGS, ProblemSettings, build_problem
+from cpomdp_ilp.formats.sources import Reader, beside, named_hazard, named_table
+from cpomdp_ilp.formats.text import check_version, prefixed, reading
 from cpomdp_ilp.inputs.tables import check_not_averaged
 from cpomdp_ilp.model.constraints.base import BY_STATE, Constraint
 from cpomdp_ilp.model.constraints.chance import ChanceConstraint
 from cpomdp_ilp.model.constraints.penalty import PenaltyConstraint
 from cpomdp_ilp.model.constraints.run_budget import RunBudget
 from cpomdp_ilp.model.costs import cost_table
-from cpomdp_ilp.model.internals import (
-    check_constraint,
-    coverage_of,
-    mask_of,
-    tables_of,
-)
+from cpomdp_ilp.model.internals import check_constraint
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import MAX_HORIZON, Problem
-from cpomdp_ilp.model.reach_avoid import reach_avoid
 from cpomdp_ilp.model.team import MAX_MEMBERS, Team
 
 VERSION = 2  # Optional keys need no new version: an older release refuses one by name.
 _REQUIRED = ("version", "model")
-_OPTIONAL = (
-    *("horizon", "full_horizon", "discount", "terminal", "unavailable", "constraints"),
-    *("constants", "instance", "maximize", "minimize", "reach", "normalise"),
-)
+_OPTIONAL = (*SETTINGS, "constraints", "constants", "instance", "normalise")
 # For each kind of constraint: the keys that tell it, those that it needs, and those that it takes.
 _KINDS = {
     ("risky", "hazard"): (("bound",), ("scope",)),
@@ -88,19 +80,17 @@ def _is_team(document: dict[str, Any]) -> bool:
 
 def _team(document: dict[str, Any], folder: Path, asked: Reader) -> Team:
     keys, members = _keywords(document, ("version", "members"), ("bounds",)), list[Problem]()
-    if not isinstance(keys["members"], list) or not all(
-        isinstance(m, dict) for m in keys["members"]
-    ):
+    entries = keys["members"]
+    if not (isinstance(entries, list) and all(isinstance(entry, dict) for entry in entries)):
         raise CpomdpError('list each member under [[members]], with problem = "its-file.toml"')
-    for entry in keys["members"]:
+    for entry in entries:
         member = _keywords(entry, ("problem",), ("count",))
         count = checks.whole("count", member.get("count", 1), 1, MAX_MEMBERS)
         with reading(path := beside(folder, _file_name("problem", member["problem"]))) as text:
             if _is_team(own := _document(text)):
                 raise CpomdpError("a member cannot be a team itself; list its members instead")
-            members += [_problem(own, path.parent, asked)] * min(
-                count, MAX_MEMBERS + 1 - len(members)
-            )
+            room = MAX_MEMBERS + 1 - len(members)
+            members += [_problem(own, path.parent, asked)] * min(count, room)
     team, bounds = Team(members), _table("bounds", keys.get("bounds", {}))
     checks.known_names("constraint", bounds, team.constraint_names)
     return team.with_bounds(dict(zip(team.constraint_names, team.bounds, strict=True)) | bounds)
@@ -108,50 +98,36 @@ def _team(document: dict[str, Any], folder: Path, asked: Reader) -> Team:
 
 def _problem(document: dict[str, Any], folder: Path, asked: Reader) -> Problem:
     keys = _keywords(document, _REQUIRED, _OPTIONAL)
-    horizon = (
-        checks.whole("horizon", keys["horizon"], 1, MAX_HORIZON) if "horizon" in keys else None
-    )
+    if (horizon := keys.get("horizon")) is not None:
+        checks.whole("horizon", horizon, 1, MAX_HORIZON)
     instance = _file_name("instance", keys["instance"]) if "instance" in keys else None
     selectors = [*_selectors(keys), *asked.selectors]
     constants = _table("constants", keys.get("constants", {})) | dict(asked.constants)
-    furthest = horizon and max(horizon, asked.horizon or 0)
+    furthest = max(horizon or 0, asked.horizon or 0) or None
     normalise = checks.flag("normalise", keys.get("normalise", False)) or asked.normalise
-    reader = Reader(
-        constants, instance, furthest or asked.horizon, selectors, asked.caps, normalise
-    )
+    reader = Reader(constants, instance, furthest, selectors, asked.caps, normalise)
     source = reader.read(_file_name("model", keys["model"]), folder)
-    if isinstance(source, Problem):
-        horizon, source = horizon or source.horizon, source.model
-        keys.setdefault("full_horizon", True)
-    if horizon is None:
+    if horizon is None and isinstance(source, POMDP):
         raise CpomdpError("the key 'horizon' is missing; add it")
-    model = with_objective(source, *map(keys.get, ("maximize", "minimize", "reach")))
-    model = _adjusted(model, keys)
-    constraints = []
-    for name, table in _table("constraints", keys.get("constraints", {})).items():
-        try:
-            constraints.append(_constraint(name, table, model, horizon, folder))
-            check_constraint(constraints[-1], model, horizon)
-        except CpomdpError as error:
-            raise type(error)(f"constraint {name!r}: {error}") from None
-    if "reach" not in keys:
-        return Problem(model, horizon, constraints, keys.get("full_horizon"))
-    if "discount" in keys:
-        raise CpomdpError("the probability of reaching a goal is not discounted; remove discount")
-    problem = reach_avoid(model, horizon, keys["reach"], constraints)
-    return problem.replace(full_horizon=keys.get("full_horizon", True))
+
+    def constraints_for(model: POMDP, horizon: int) -> list[Constraint]:
+        constraints = []
+        for name, table in keys.get("constraints", {}).items():
+            with prefixed(f"constraint {name!r}"):
+                constraints.append(_constraint(name, table, model, horizon, folder))
+                check_constraint(constraints[-1], model, horizon)
+        return constraints
+
+    return build_problem(source, ProblemSettings.among(keys), constraints_for)
 
 
 def _selectors(keys: dict[str, Any]) -> list[str]:
     """The texts that choose states."""
-    found = [
-        keys.get("terminal"),
-        keys.get("reach"),
-        *_table("unavailable", keys.get("unavailable", {})).values(),
-    ]
+    found = [keys.get("terminal"), keys.get("reach")]
+    found += _table("unavailable", keys.get("unavailable", {})).values()
     for table in _table("constraints", keys.get("constraints", {})).values():
         found += [
-            value for key, value in _table("a constraint", table).items() if key.lower() == "risky"
+            own for key, own in _table("a constraint", table).items() if key.lower() == "risky"
         ]
     listed = [item for own in found for item in (own if isinstance(own, list) else [own])]
     return [item for item in listed if isinstance(item, str)]
@@ -168,18 +144,6 @@ def _odd_character(text: str, error: Exception) -> str:
     )
     name = unicodedata.name(found, ascii(found)).lower()
     return f"; that is a {name}, so {f'type {plain}' if plain else 'remove it, or quote the word'}"
-
-
-def _adjusted(model: POMDP, keys: dict[str, Any]) -> POMDP:
-    changes: dict[str, Any] = {
-        name: keys[name] for name in ("discount", "terminal") if name in keys
-    }
-    for name, states in _table("unavailable", keys.get("unavailable", {})).items():
-        action = tables_of(model).actions.index(name)
-        joint = [own for own, parts in coverage_of(model).parts.items() if action in parts]
-        cells = np.flatnonzero(mask_of(model, states, "unavailable"))[:, None], [action, *joint]
-        changes.setdefault("available", model.available)[cells] = False
-    return model.replace(**changes) if changes else model
 
 
 def _constraint(name: str, table: Any, model: POMDP, horizon: int, folder: Path) -> Constraint:

@@ -107,17 +107,3 @@ def named_hazard(model: POMDP, name: str, folder: Path) -> Any:
     if model.hazard is None:
         raise CpomdpError("this model has no hazard of its own; give a table")
     return model.hazard
-
-
-def with_objective(model: POMDP, maximize: Any, minimize: Any, reach: Any) -> POMDP:
-    """With the reward structure that one of the first two names, if any does, as its reward."""
-    if sum(own is not None for own in (maximize, minimize, reach)) > 1:
-        raise CpomdpError("there is one objective; give only one of maximize, minimize and reach")
-    if (name := minimize if maximize is None else maximize) is None:
-        return model
-    if not isinstance(name, str) or name not in model.penalties:
-        cause = unknown("reward structure", name, model.penalties)
-        raise CpomdpError(
-            cause if model.penalties else f"the model has no reward structures, so none {name!r}"
-        )
-    return model.replace(reward=model.penalties[name], minimize=maximize is None)

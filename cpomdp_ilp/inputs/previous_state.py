@@ -89,7 +89,7 @@ def check_no_copies(states: Names, changes: dict[str, Any]) -> None:
         blocks = changes.get(name)
         first = blocks[0] if isinstance(blocks, list | tuple) and blocks else None
         shape = blocks.shape[1:] if isinstance(blocks, np.ndarray) else getattr(first, "shape", ())
-        if isinstance(states, SplitStates) and len(shape) == 2 and shape[0] == len(states):
+        if isinstance(states, SplitStates) and shape[:-1] == (len(states),):
             raise CpomdpError(
                 f"{name} covers {len(states)} states, as model.{name} does, and some of those are "
                 "copies that were added because the observations depend on the previous state; "

@@ -45,7 +45,7 @@ class Coverage:
                 "is not kept; build the model again, or pass reward= too"
             )
         by_function = {"hazard": old.hazard is not None, "penalties": bool(old.penalties)}
-        for name in by_function if self.is_walk and "transition" in changes else ():
+        for name in by_function if self.is_enumerated and "transition" in changes else ():
             if by_function[name] and name not in changes:
                 raise CpomdpError(
                     f"the {name} came from the old transitions; build the model again, or pass "
@@ -56,7 +56,7 @@ class Coverage:
         )
         if new._all_transitions.shape != old._all_transitions.shape:
             return Coverage(kept.averaged_over)
-        if "max_horizon" in changes and not self.is_walk:
+        if "max_horizon" in changes and not self.is_enumerated:
             return replace(kept, max_horizon=None, complete=None)
         if kept.ended is not None and not {"transition", "reward"} <= set(changes):
             for s in np.flatnonzero(kept.ended & ~_terminal(new))[:1]:
@@ -81,7 +81,7 @@ class Coverage:
         return kept
 
     @property
-    def is_walk(self) -> bool:
+    def is_enumerated(self) -> bool:
         return self.ended is not None
 
     def safe_horizon(self, model: Any, asked: bool) -> int | None:
@@ -125,7 +125,7 @@ def varies(rows: Ints, terms: Any, num_rows: int) -> Bools:
 def acting(model: Any) -> Bools2:
     """`[s, a]` for the original states: whether what the action earns and costs there can count."""
     acts, coverage = model._acts[: len(original(model._states))], model._coverage
-    if not (coverage.is_walk and model.max_horizon):
+    if not (coverage.is_enumerated and model.max_horizon):
         return acts
     complete = coverage.complete
     if complete is None:

@@ -2,13 +2,13 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 from cpomdp_ilp.errors import CpomdpError, unknown
 from cpomdp_ilp.formats.rddl.expressions import Grounder, Term
 from cpomdp_ilp.formats.rddl.fluents import Vocabulary
+from cpomdp_ilp.formats.text import prefixed
 
 _STATE, _ACTION, _NEXT, _SEEN = (
     "state-fluent",
@@ -116,7 +116,7 @@ class Ground:
             self._types.check_value(name, value)
 
     def _checked(self, what: str, expression: Any, needed: str, kinds: Iterable[str]) -> Term:
-        with _naming(what):
+        with prefixed(f"in {what}"):
             self._types.check(expression, [], needed)
             return self._term(expression, {}, kinds)
 
@@ -129,7 +129,7 @@ class Ground:
     def _functions(self) -> Iterator[tuple[str, Term]]:
         lifted = self._lifted
         for name, (variables, expression) in lifted.cpfs.items():
-            with _naming(f"the function of {name}"):
+            with prefixed(f"in the function of {name}"):
                 self._types.check(expression, variables, lifted.variable_ranges[name])
                 for binding in self._grounder.bindings(variables, {}):
                     ground = lifted.ground_var(name, [binding[own] for own, _ in variables])
@@ -151,11 +151,3 @@ class Ground:
             levels.append(ready)
             sorter.done(*ready)
         return levels
-
-
-@contextmanager
-def _naming(what: str) -> Iterator[None]:
-    try:
-        yield
-    except CpomdpError as error:
-        raise type(error)(f"in {what}: {error}") from None
