@@ -1,7 +1,7 @@
 """Building a model from functions over hashable states."""
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import islice, product
@@ -18,6 +18,7 @@ from cpomdp_ilp.inputs.callbacks import (
     aliases_of,
     check_signature,
     of_state_and_action,
+    returned_number,
     takes_previous_state,
 )
 from cpomdp_ilp.inputs.names import Names, plain_scalar
@@ -116,8 +117,8 @@ def from_functions(
     for state in start:
         walk.index(state, 0)
 
-    terminal, resting = [], []
-    for s, (state, depth) in enumerate(walk.found()):
+    terminal, resting = [], []  # The lists of the search grow while this loop runs.
+    for s, (state, depth) in enumerate(zip(walk.states, walk.depths, strict=True)):
         ends, legal = checks.truth("is_terminal", is_terminal(state)), everywhere
         if legal_in and not ends and depth != horizon:
             legal = walk.numbered(legal_in(state), f"actions({state!r})")
@@ -206,9 +207,7 @@ class _Walk:
     def numbered(self, actions: Any, name: str) -> list[int]:
         """The indices of some actions, of which any may be new."""
         if not checks.is_collection(actions):
-            cure = (
-                "with at least one action" if name == "actions" else "of actions, or [] at an end"
-            )
+            cure = "with at least one action" if name == "actions" else "of actions, or [] if none"
             raise CpomdpError(f"{name} must be a list {cure}")
         listed = [*map(plain_scalar, islice(actions, 10**6))]
         if listed:
@@ -234,10 +233,6 @@ class _Walk:
         rows = np.ones((len(self.actions), len(self.states)), bool)
         rows[*np.array(list(self._observation_probs), np.int64).reshape(-1, 2).T] = False
         return rows.ravel()
-
-    def found(self) -> Iterator[tuple[Hashable, int]]:
-        """Each state and its depth, those found meanwhile included."""
-        return zip(self.states, self.depths, strict=True)
 
     def index(self, state: Hashable, depth: int) -> int:
         if state not in self._index:
@@ -293,9 +288,8 @@ class _Walk:
         shape = len(self.actions), S, S, max(len(self.seen), 1)
         cells = [(*key, self.seen[o]) for key, row in self._observation_probs.items() for o in row]
         flat: Any = np.ravel_multi_index(tuple(np.array(cells, np.int64).reshape(-1, 4).T), shape)
-        table = ByTransition.of(
-            shape, flat, [p for row in self._observation_probs.values() for p in row.values()]
-        )
+        chances = [p for row in self._observation_probs.values() for p in row.values()]
+        table = ByTransition.of(shape, flat, chances)
         return replace(table, placeholders=np.isin(np.arange(S), resting))
 
     def observation_matrices(self) -> list[Any]:
@@ -304,22 +298,17 @@ class _Walk:
         entries: list[_Entries] = [[] for _ in self.actions]
         for a, cells in enumerate(entries):
             for s in range(size):
-                known = self._observation_probs.get((a, s))
-                cells += (
-                    [(s, self.seen[o], p) for o, p in known.items()] if known else [(s, 0, 1.0)]
-                )
+                known = self._observation_probs.get((a, s), {})
+                cells += [(s, self.seen[o], p) for o, p in known.items()] or [(s, 0, 1.0)]
         return [_matrix(cells, size, max(len(self.seen), 1)) for cells in entries]
 
 
 def _final_rewards(function: Callable[[Any], float], states: list[Hashable]) -> list[float]:
     watched = Watched("terminal_reward", function, "return its expectation")
-    given = [(state, watched(state)) for state in states]
+    given = [watched(state) for state in states]
     watched.check()
     return [
-        checks.number(
-            f"terminal_reward({state!r})", int(x) if isinstance(x, bool | np.bool_) else x
-        )
-        for state, x in given
+        returned_number(f"terminal_reward({s!r})", x) for s, x in zip(states, given, strict=True)
     ]
 
 

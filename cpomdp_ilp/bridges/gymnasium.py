@@ -9,12 +9,14 @@ import numpy as np
 from scipy import sparse
 
 from cpomdp_ilp._util import checks, library_warnings
-from cpomdp_ilp._util.arrays import Bools, Floats, Ints
+from cpomdp_ilp._util.arrays import Bools, Floats
 from cpomdp_ilp.bridges.gymnasium_check import disagreement
 from cpomdp_ilp.bridges.gymnasium_layers import Layers
 from cpomdp_ilp.errors import CpomdpError, CpomdpWarning, require
-from cpomdp_ilp.inputs.callbacks import check_signature
+from cpomdp_ilp.inputs.callbacks import check_signature, returned_number
+from cpomdp_ilp.inputs.matrices import per_action
 from cpomdp_ilp.inputs.names import Names
+from cpomdp_ilp.inputs.reachability import fewest_steps
 from cpomdp_ilp.inputs.tables import ANY_LABELS, shaped
 from cpomdp_ilp.model.coverage import Coverage
 from cpomdp_ilp.model.internals import with_coverage
@@ -71,9 +73,11 @@ def from_gymnasium(
     if hazard is not None:
         hazard = check_signature("hazard", hazard, "state", "action", "next_state", "reward")
         steps = zip(state.tolist(), action.tolist(), landed.tolist(), reward.tolist(), strict=True)
-        fails = np.array([_probability(f"hazard{step}", hazard(*step)) for step in steps])
+        fails = np.array([returned_number(f"hazard{step}", hazard(*step), 0, 1) for step in steps])
 
-    live = _live(start, state[~ends], landed[~ends])
+    live = np.isfinite(
+        fewest_steps(start != 0, state[~ends], landed[~ends])
+    )  # A run can act there.
     copied = np.unique(landed[ends & live[landed]])
     shown = np.append(np.arange(size), copied)
     S = len(shown)
@@ -90,9 +94,8 @@ def from_gymnasium(
             f"transitions to it terminate. {_LAYOUT}"
         )
 
-    def by_action(values: Any) -> list[Any]:
-        stacked = sparse.csr_array((values, (action * S + state, landed)), (A * S, S))
-        return [stacked[a * S : (a + 1) * S] for a in range(A)]
+    def by_action(values: Any) -> tuple[Any, ...]:
+        return per_action(sparse.csr_array((values, (action * S + state, landed)), (A * S, S)), S)
 
     moves, hazards = by_action(chance), None
     if fails is not None:  # Rows may repeat a successor, of which only some fail.
@@ -187,20 +190,6 @@ def _start(layers: Layers, initial: Any, size: int) -> Floats:
     count = len(given) if is_listed and len(given) in counts else size
     start = shaped("initial", given, {"[s]": (Names("state", count),)}, ANY_LABELS)
     return np.append(start, np.zeros(max(size - count, 0)))
-
-
-def _probability(name: str, value: Any) -> float:
-    return checks.number(name, int(value) if isinstance(value, bool | np.bool_) else value, 0, 1)
-
-
-def _live(start: Any, state: Ints, landed: Ints) -> Bools:
-    """The states in which a run can be asked to act."""
-    from scipy.sparse.csgraph import breadth_first_order
-
-    size, first = len(start), np.flatnonzero(start)
-    edges = np.append(state, np.full(len(first), size)), np.append(landed, first)
-    links = sparse.csr_array((np.ones(len(edges[0])), edges), (size + 1, size + 1))
-    return np.isin(np.arange(size), breadth_first_order(links, size, return_predecessors=False))
 
 
 def _tiles(desc: Any, size: int) -> dict[str, Bools]:

@@ -3,11 +3,9 @@
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
-import numpy as np
-
 from cpomdp_ilp._util import checks
 from cpomdp_ilp.errors import CpomdpError
-from cpomdp_ilp.inputs.callbacks import Aliases, in_reward_order, reward_arities
+from cpomdp_ilp.inputs.callbacks import Aliases, in_reward_order, returned_number, reward_arities
 from cpomdp_ilp.inputs.watched import Watched
 
 Step = tuple[Hashable, ...]
@@ -66,4 +64,4 @@ class StepFunction:
         call = f"{self._name}{arguments[: self.arity]}"
         if number is not None and (checks.is_infinite(number) or checks.is_infinite(number, -1)):
             raise CpomdpError(f"{call} is {number}; forbid an action with is_available=")
-        return checks.number(call, int(number) if isinstance(number, bool | np.bool_) else number)
+        return returned_number(call, number)

@@ -17,11 +17,10 @@ from scipy import sparse
 
 from cpomdp_ilp._util.arrays import Floats, Ints, find, offsets
 from cpomdp_ilp.errors import TooLargeError
-from cpomdp_ilp.formats.limits import check_size
+from cpomdp_ilp.formats.limits import ENTRIES, check_size
 
 ANY = -1
 _CHUNK = 1 << 18
-_NONZEROS = "non-zero entries in one table"
 
 
 class _Group(NamedTuple):
@@ -65,7 +64,7 @@ class Cells:
         """
         self.set(index, 0.0, position)
         self._size += len(values)
-        check_size(_NONZEROS, self._size)
+        check_size(ENTRIES, self._size)
         fixed = tuple(at != ANY or axis in axes for axis, at in enumerate(index))
         self._blocks[fixed].append((self._key(index), within, 2 * position + 1, values))
 
@@ -99,7 +98,7 @@ class Cells:
         filled = [(group, group.key[group.value != 0]) for group in self._groups]
         spans = [[a for a in range(len(self.shape)) if a not in group.axes] for group, _ in filled]
         sizes = (math.prod(self.shape[axis] for axis in free) for free in spans)
-        check_size(_NONZEROS, sum(len(k) * n for (_, k), n in zip(filled, sizes, strict=True)))
+        check_size(ENTRIES, sum(len(k) * n for (_, k), n in zip(filled, sizes, strict=True)))
         cells, values = [np.zeros(0, np.int64)], [np.zeros(0)]
         for (group, keys), free in zip(filled, spans, strict=True):
             own = group.position[group.value != 0]

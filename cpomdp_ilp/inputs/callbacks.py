@@ -12,6 +12,9 @@ from contextlib import suppress
 from itertools import takewhile
 from typing import Any
 
+import numpy as np
+
+from cpomdp_ilp._util import checks
 from cpomdp_ilp.errors import CpomdpError, CpomdpWarning
 
 #: What the user's `successors` calls the state and the action. Other functions may follow it.
@@ -56,6 +59,11 @@ def check_signature(
         )
     warn_of_names(name, function, arguments, aliases)
     return function
+
+
+def returned_number(call: str, value: Any, *limits: float) -> float:
+    """What a user's function returned, as a float within any `limits`. True counts as 1."""
+    return checks.number(call, int(value) if isinstance(value, bool | np.bool_) else value, *limits)
 
 
 def aliases_of(successors: Any) -> Aliases:

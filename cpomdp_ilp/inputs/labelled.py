@@ -204,10 +204,8 @@ def cells(
     shape = tuple(map(len, axes))
     if isinstance(table, FrozenDict | FrozenList) and axes:
         table = table.filled(axes[0]) if isinstance(table, Defaulted) else table
-        parts, places = (
-            _parts(table),
-            positions(name, table, _labels_of(table, axes[0]), axes[0], may_omit),
-        )
+        parts = _parts(table)
+        places = positions(name, table, _labels_of(table, axes[0]), axes[0], may_omit)
         if len(axes) == 1 and all(isinstance(part, float) for part in parts):
             return places, np.array(parts, np.float64)
         found = [cells(name, part, axes[1:], may_omit) for part in parts]

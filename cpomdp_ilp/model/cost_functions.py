@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.frozen import read_only
 from cpomdp_ilp.errors import CpomdpError, CpomdpWarning
 from cpomdp_ilp.inputs.callbacks import (
     Aliases,
     cost_arguments,
     cost_function,
+    returned_number,
     starts_with_observation,
     warn_of_names,
 )
@@ -114,8 +114,9 @@ def tabulated(name: str, given: Any, model: Any, horizon: int) -> Tabulated:
         number = watched(*taken)
         if type(number) in (int, float) and 0 <= number <= LARGEST_NUMBER:
             return float(number)
-        number = int(number) if isinstance(number, bool | np.bool_) else number
-        return checks.number(f"{name}({repr(taken)[1:-1].rstrip(',')})", number, 0, LARGEST_NUMBER)
+        return returned_number(
+            f"{name}({repr(taken)[1:-1].rstrip(',')})", number, 0, LARGEST_NUMBER
+        )
 
     # An axis on which the function does not depend has one entry, until the table is broadcast.
     by_outcome = "next_state" in arguments

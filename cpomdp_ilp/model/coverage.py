@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from cpomdp_ilp._util.arrays import Bools, Bools2, Ints, distinct, gather, owners
+from cpomdp_ilp._util.arrays import Bools, Bools2, Floats, Ints, owners
 from cpomdp_ilp.errors import CpomdpError
 from cpomdp_ilp.inputs.action_parts import Parts
+from cpomdp_ilp.inputs.reachability import fewest_steps
 from cpomdp_ilp.inputs.split_states import origin, original
 
 
@@ -146,14 +147,10 @@ def landings(model: Any) -> Bools:
     return landed
 
 
-def _steps_to_each(model: Any) -> Ints:
-    """The fewest steps from the start to each original state, or more than any horizon."""
-    steps = np.where(model.initial_belief > 0, 0, 2**40)
-    front, rows = np.flatnonzero(steps == 0), np.arange(model.num_actions) * model.num_states
-    while len(front):
-        taken = (front[:, None] + rows)[model._available[front]]
-        found = model._transitions.indices[gather(model._transitions.indptr, taken)[1]]
-        step, front = steps[front[0]] + 1, distinct(found[steps[found] == 2**40])
-        steps[front] = step
+def _steps_to_each(model: Any) -> Floats:
+    """The fewest steps from the start to each original state, or infinity."""
+    action, state = np.divmod(owners(model._transitions.indptr), model.num_states)
+    used = model._available[state, action]
+    steps = fewest_steps(model.initial_belief > 0, state[used], model._transitions.indices[used])
     np.minimum.at(steps, origin(model._states), steps.copy())
     return steps[: len(original(model._states))]

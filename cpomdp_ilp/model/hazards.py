@@ -11,6 +11,7 @@ from cpomdp_ilp._util.frozen import read_only
 from cpomdp_ilp.errors import CpomdpError
 from cpomdp_ilp.inputs.action_parts import Parts, left_out
 from cpomdp_ilp.inputs.labelled import cells, entries, is_labelled, owned, shape_of
+from cpomdp_ilp.inputs.matrices import per_action
 from cpomdp_ilp.inputs.names import Names
 from cpomdp_ilp.inputs.split_states import origin, original
 from cpomdp_ilp.inputs.tables import Table, check_not_averaged, has_sparse_blocks, laid_out
@@ -40,8 +41,7 @@ def by_position(hazard: Any, states: Names, actions: Names) -> Any:
         return np.broadcast_to(laid_out("hazard", hazard, layouts), (S, A))
     flat, values = cells("hazard", hazard, axes, (dict,))
     state, action, landed = np.unravel_index(flat, (S, A, S))
-    stacked = sparse.csr_array((values, (action * S + state, landed)), (A * S, S))
-    return read_only(tuple(stacked[a * S : (a + 1) * S] for a in range(A)))
+    return per_action(sparse.csr_array((values, (action * S + state, landed)), (A * S, S)), S)
 
 
 def by_transition(hazard: Any, model: Any) -> Table | None:

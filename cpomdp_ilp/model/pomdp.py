@@ -89,6 +89,8 @@ class POMDP(Revisable):
         CpomdpError: If a table has the wrong shape, an unknown label, or a number out of range.
     """
 
+    hazard: Any
+    terminal_reward: Table | None
     normalise = False
     _by_transition: ByTransition | None = None  # the observations, if given as [a, s, s', o]
     _reward_varies: Bools2 | None = None  # [s, a], if the reward was given by outcome
@@ -124,13 +126,9 @@ class POMDP(Revisable):
         # needs the tables as they were before terminal states or an expectation changed them.
         self._by_name = {name: owned(name, table) for name, table in tables if is_labelled(table)}
         self._by_name |= {"terminal": owned_selector(terminal), "risky": owned_selector(risky)}
-        (
-            self._all_transitions,
-            self._observation_probs,
-            self._states,
-            self._actions,
-            self._observations,
-        ) = matrices_of(transition, observation, states, actions, observations)
+        matrices = matrices_of(transition, observation, states, actions, observations)
+        self._all_transitions, self._observation_probs = matrices[:2]
+        self._states, self._actions, self._observations = matrices[2:]
         self.discount = checks.number("discount", discount, 0, 1)
         self.minimize = checks.flag("minimize", minimize)
         self.normalise = checks.flag("normalise", normalise)
@@ -168,16 +166,13 @@ class POMDP(Revisable):
         layouts = {"[s, a]": (S, A), "[s, a, s']": (S, A, S), "[s, a, s', o]": (S, A, S, Z)}
         self._all_rewards = laid_out("reward", reward, layouts)
         self.reward = self._expected(self._all_rewards)
-        self.hazard = (
-            None if hazard is None else hazards.by_position(hazards.owned_hazard(hazard), S, A)
-        )
+        self.hazard = self.terminal_reward = None
+        if hazard is not None:
+            self.hazard = hazards.by_position(hazards.owned_hazard(hazard), S, A)
         self._coverage = Coverage()
         self.penalties = self._checked_penalties({} if penalties is None else penalties)
-        self.terminal_reward = (
-            None
-            if terminal_reward is None
-            else shaped("terminal_reward", terminal_reward, {"[s]": (S,)})
-        )
+        if terminal_reward is not None:
+            self.terminal_reward = shaped("terminal_reward", terminal_reward, {"[s]": (S,)})
         if self._by_transition is not None:
             self._split_states(counts)
         self._views: dict[str, tuple[tuple[Any, ...], list[dict[str, Any]]]] = {}
@@ -452,10 +447,8 @@ class POMDP(Revisable):
             if table.ndim == 4:
                 rows = np.arange(len(row)) if self._by_transition else row - row % S + cells[2]
                 source, entry = gather(self._observation_probs.indptr, rows)
-                row, cells = (
-                    row[source],
-                    (*(own[source] for own in cells), self._observation_probs.indices[entry]),
-                )
+                seen = self._observation_probs.indices[entry]
+                row, cells = row[source], (*(own[source] for own in cells), seen)
             self._reward_varies = varies(row, table[cells], A * S).reshape(A, S).T
         if table.ndim == 4 and self._by_transition:
             terms = self._observation_probs.data[entry] * table[cells]

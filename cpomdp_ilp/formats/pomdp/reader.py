@@ -14,6 +14,7 @@ from cpomdp_ilp.errors import CpomdpError
 from cpomdp_ilp.formats.limits import check_size
 from cpomdp_ilp.formats.pomdp.parser import Statements
 from cpomdp_ilp.formats.rows import renormalise
+from cpomdp_ilp.inputs.matrices import per_action
 from cpomdp_ilp.model.coverage import Coverage
 from cpomdp_ilp.model.internals import with_coverage
 from cpomdp_ilp.model.pomdp import POMDP
@@ -38,13 +39,10 @@ def parse_pomdp(text: str, source: str, *, normalise: bool = False) -> POMDP:
     moves = _rows(said, "T", source, normalise)
     sights = None if said.is_mdp else _rows(said, "O", source, normalise)
 
-    def per_action(matrix: Any) -> list[Any]:
-        return [matrix[first : first + size] for first in range(0, matrix.shape[0], size)]
-
     reward, varied = _expected_rewards(said, moves, sights)
     model = POMDP(
-        per_action(moves),
-        sparse.eye_array(size) if sights is None else per_action(sights),
+        per_action(moves, size),
+        sparse.eye_array(size) if sights is None else per_action(sights, size),
         reward,
         start.toarray()[0],
         said.discount,

@@ -10,7 +10,7 @@ import numpy as np
 
 from cpomdp_ilp.errors import CpomdpError, unknown
 from cpomdp_ilp.formats.cells import ANY, Cells
-from cpomdp_ilp.formats.limits import check_size
+from cpomdp_ilp.formats.limits import ENTRIES, check_size
 from cpomdp_ilp.formats.pomdpx.xml import Element
 from cpomdp_ilp.formats.text import as_number
 from cpomdp_ilp.inputs.names import Names
@@ -164,7 +164,7 @@ class Factored:
         if parameter.attributes.get("type", "TBL").strip().upper() != "TBL":
             parameter.fail("only table parameters are read; rewrite this one with type='TBL'")
         if wanted is not None:
-            check_size("non-zero entries in one table", self.size(parents))
+            check_size(ENTRIES, self.size(parents))
         cells = Cells([len(self.values[axis]) for axis in axes])
         for position, entry in enumerate(parameter.allow("Entry").children):
             self._enter(cells, axes, entry, position, 0 if wanted is None else self.size(own))

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.arrays import Bools, Floats, Ints, distinct, gather, owners
-from cpomdp_ilp.formats.limits import check_size
+from cpomdp_ilp.formats.limits import ENTRIES, check_size
 from cpomdp_ilp.formats.pomdpx.parser import Factor, Factored
 from cpomdp_ilp.formats.pomdpx.xml import parse_xml
 from cpomdp_ilp.formats.rows import renormalise
@@ -104,17 +104,13 @@ class _Joint:
             unchecked[row] = False
             entry = rows.indptr[row]
             total = int((rows.indptr[row + 1] - entry).sum())
-            check_size("non-zero entries in one table", self._num_entries + total)
+            check_size(ENTRIES, self._num_entries + total)
             if total > len(row):
                 origin, entry = gather(rows.indptr, row)
                 case, chance = case[origin], chance[origin]
                 drawn = {name: values[origin] for name, values in drawn.items()}
             chance = chance * rows.data[entry]
-            outcome = rows.indices[entry]
-            is_joint = len(factor.own) > 1
-            drawn |= (
-                _columns(self._file, factor.own, outcome) if is_joint else {factor.name: outcome}
-            )
+            drawn |= _columns(self._file, factor.own, rows.indices[entry])
         self._num_entries += len(case)
         return case, chance, drawn
 
@@ -145,13 +141,10 @@ def _expected(
     if not set(function.parents) <= set(given):
         state, chance, landed = owners(moves.indptr), moves.data, moves.indices.astype(np.int64)
         if set(function.parents) & set(file.observations):
-            check_size("non-zero entries in one table", np.diff(sights.indptr)[landed].sum())
+            check_size(ENTRIES, np.diff(sights.indptr)[landed].sum())
             origin, entry = gather(sights.indptr, landed)
-            state, chance, landed = (
-                state[origin],
-                chance[origin] * sights.data[entry],
-                landed[origin],
-            )
+            state, landed = state[origin], landed[origin]
+            chance = chance[origin] * sights.data[entry]
             drawn = _columns(file, file.observations, sights.indices[entry].astype(np.int64))
         drawn |= _columns(file, file.after, landed)
     columns = [drawn[name] if name in drawn else given[name][state] for name in function.parents]

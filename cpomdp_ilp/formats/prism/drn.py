@@ -9,7 +9,7 @@ from scipy import sparse
 
 from cpomdp_ilp._util.arrays import offsets, owners
 from cpomdp_ilp.errors import CpomdpError, unknown
-from cpomdp_ilp.formats.limits import check_size
+from cpomdp_ilp.formats.limits import ENTRIES, check_size
 from cpomdp_ilp.formats.prism.explicit import Explicit
 from cpomdp_ilp.formats.prism.program import check_one_initial_state
 from cpomdp_ilp.formats.prism.storm import reporting
@@ -56,7 +56,7 @@ def drn_model(text: str) -> Explicit:
 
 def _choices(built: Any) -> Choices:
     S, matrix = built.nr_states, built.transition_matrix
-    check_size("non-zero entries in one table", matrix.nr_entries)
+    check_size(ENTRIES, matrix.nr_entries)
     is_choosing = built.is_nondeterministic_model
     state = owners(np.array(built.nondeterministic_choice_indices)) if is_choosing else np.arange(S)
     entries = np.array([(entry.column, entry.value) for entry in matrix]).reshape(-1, 2)

@@ -13,6 +13,7 @@ from cpomdp_ilp.errors import CpomdpWarning
 from cpomdp_ilp.formats.limits import check_size
 from cpomdp_ilp.formats.prism.transitions import Choices
 from cpomdp_ilp.formats.rows import renormalise
+from cpomdp_ilp.inputs.matrices import per_action
 from cpomdp_ilp.model.coverage import Coverage
 from cpomdp_ilp.model.internals import with_coverage
 from cpomdp_ilp.model.pomdp import POMDP
@@ -64,7 +65,7 @@ def as_pomdp(given: Explicit, normalise: bool | None = None) -> POMDP:
     has_label = np.any([own for name, own in given.labels.items() if name != "init"], axis=0)
     _warn_of_hidden_choices(given, actions, action, available, ~(is_idle & has_label))
     model = POMDP(
-        [transitions[a * S : (a + 1) * S] for a in range(A)],
+        per_action(transitions, S),
         sparse.csr_array((np.ones(S), (np.arange(S), given.seen))),
         np.zeros((S, A)),
         np.arange(S) == given.initial,

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order
 
 from cpomdp_ilp._util.arrays import Bools, Floats, Ints, owners
 from cpomdp_ilp.errors import CpomdpWarning
@@ -20,6 +19,7 @@ from cpomdp_ilp.formats.prism.transitions import Choices, Valuations, choices_of
 from cpomdp_ilp.inputs.expressions.states import StateNames, Vocabulary
 from cpomdp_ilp.inputs.expressions.syntax import BOOL, INT, ExpressionError
 from cpomdp_ilp.inputs.names import Renamed
+from cpomdp_ilp.inputs.reachability import fewest_steps
 
 
 def explicit_model(program: Program) -> Explicit:
@@ -56,10 +56,9 @@ def _checked_choices(program: Program, valuations: Valuations) -> tuple[Choices,
 
 
 def _reachable(choices: Choices) -> Ints:
-    matrix, S = choices.matrix, choices.matrix.shape[1]
+    matrix = choices.matrix
     edges = choices.state[owners(matrix.indptr)], matrix.indices
-    graph = sparse.csr_array((np.ones(matrix.nnz), edges), (S, S))
-    return np.sort(breadth_first_order(graph, 0, return_predecessors=False))
+    return np.flatnonzero(np.isfinite(fewest_steps(np.arange(matrix.shape[1]) == 0, *edges)))
 
 
 def _explicit(

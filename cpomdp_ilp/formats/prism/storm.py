@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -38,13 +38,6 @@ _FORMS = {
 }
 
 
-class Reached(NamedTuple):
-    """Each variable's values by state, from the initial one on, and Storm's observation numbers."""
-
-    values: dict[str, Ints]
-    observations: Ints
-
-
 @contextmanager
 def reporting() -> Iterator[None]:
     """Turn Storm's errors and printed warnings into ours. It is for the confined process only."""
@@ -63,7 +56,8 @@ def reporting() -> Iterator[None]:
                 warnings.warn(f"Storm warns: {message}", CpomdpWarning, stacklevel=1)
 
 
-def reachable_states(program: Program) -> Reached:
+def reachable_states(program: Program) -> tuple[dict[str, Ints], Ints]:
+    """Each variable's values by state, from the initial one on, and Storm's observation numbers."""
     import stormpy
 
     writer = _Writer(program)
@@ -83,7 +77,7 @@ def reachable_states(program: Program) -> Reached:
         for name, own in writer.names.items()
     }
     seen = np.array(built.observations) if built.is_partially_observable else np.arange(count)
-    return Reached(values, seen)
+    return values, seen
 
 
 class _Writer:

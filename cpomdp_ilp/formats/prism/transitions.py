@@ -8,14 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from cpomdp_ilp._util.arrays import Bools, Floats, Ints, find, gather, offsets
-from cpomdp_ilp.formats.limits import check_size
+from cpomdp_ilp.formats.limits import ENTRIES, check_size
 from cpomdp_ilp.formats.prism.program import Program
 from cpomdp_ilp.formats.prism.syntax import Command
 from cpomdp_ilp.formats.rows import ACCEPTED
 from cpomdp_ilp.inputs.expressions.evaluation import evaluate
 from cpomdp_ilp.inputs.expressions.syntax import Expression, ExpressionError
-
-_ENTRIES = "non-zero entries in one table"
 
 
 class Choices(NamedTuple):
@@ -90,7 +88,7 @@ def choices_of(program: Program, valuations: Valuations, expanded: int) -> tuple
     zeros = np.zeros_like(stuck)
     found.append(_Branches(stuck, zeros + num_commands, np.ones(len(stuck)), zeros, zeros))
     state, commands, probability, shift, line = map(np.concatenate, zip(*found, strict=True))
-    check_size(_ENTRIES, len(state))
+    check_size(ENTRIES, len(state))
 
     hashes, first = np.unique(valuations.hashes, return_index=True)
     target = find(hashes, valuations.hashes[state] + shift)
@@ -158,7 +156,7 @@ def _updates(
 def _product(left: _Branches, right: _Branches) -> _Branches:
     """Each update of `left` with each of `right` in the same state."""
     counts = np.bincount(right.state)
-    check_size(_ENTRIES, counts[left.state].sum())
+    check_size(ENTRIES, counts[left.state].sum())
     first = np.repeat(np.arange(len(left.state)), counts[left.state])
     second = np.argsort(right.state, kind="stable")[gather(offsets(counts), left.state)[1]]
     pairs = left.commands[first] * (right.commands.max() + 1) + right.commands[second]

@@ -8,9 +8,9 @@ import numpy as np
 
 from cpomdp_ilp._util.arrays import Floats, Ints
 from cpomdp_ilp.errors import CpomdpError
+from cpomdp_ilp.formats.limits import ENTRIES, check_size
 from cpomdp_ilp.formats.rddl.distributions import is_certain
 from cpomdp_ilp.formats.rddl.expressions import Lookup, Term
-from cpomdp_ilp.formats.rddl.limits import check_size
 
 
 class Branches:
@@ -58,7 +58,7 @@ class Branches:
         widest, row = np.argmax(counts), np.arange(size)
         coded = (own for name, own in random.items() if name in self._salts)
         check_size(what, math.prod(len(set(v[widest][p[widest] > 0])) for v, p in coded))
-        check_size("non-zero entries in one table", float(np.sum(counts)))
+        check_size(ENTRIES, float(np.sum(counts)))
         for name, (values, chances) in random.items():
             parent, choice = np.nonzero(chances[row])
             row = row[parent]
@@ -76,10 +76,10 @@ class Branches:
     def _hash(self, name: str, values: Any) -> Any:
         if name not in self._salts:
             return np.zeros(np.shape(values), np.uint64)
-        return hashed(values, self._salts[name])
+        return _hashed(values, self._salts[name])
 
 
-def hashed(values: Any, salt: int) -> Any:
+def _hashed(values: Any, salt: int) -> Any:
     code = (np.asarray(values, np.float64) + 0.0).view(np.uint64)
     for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
         code = (code ^ (code >> np.uint64(31)) ^ np.uint64(salt)) * np.uint64(multiplier)

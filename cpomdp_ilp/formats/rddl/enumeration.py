@@ -9,14 +9,14 @@ from scipy import sparse
 
 from cpomdp_ilp._util.arrays import Bools, Ints, find, offsets
 from cpomdp_ilp.errors import CpomdpError, TooLargeError
+from cpomdp_ilp.formats.limits import ENTRIES, check_size
 from cpomdp_ilp.formats.rddl.actions import JointActions
 from cpomdp_ilp.formats.rddl.blocks import warn
-from cpomdp_ilp.formats.rddl.branches import Branches, hashed
+from cpomdp_ilp.formats.rddl.branches import Branches
 from cpomdp_ilp.formats.rddl.distributions import expectation
 from cpomdp_ilp.formats.rddl.expressions import Lookup, Term
 from cpomdp_ilp.formats.rddl.fluents import Fluents, Vocabulary
 from cpomdp_ilp.formats.rddl.ground import Ground
-from cpomdp_ilp.formats.rddl.limits import check_size
 from cpomdp_ilp.model.coverage import Coverage
 from cpomdp_ilp.model.internals import with_coverage
 from cpomdp_ilp.model.pomdp import POMDP
@@ -26,7 +26,6 @@ __all__ = ["Enumeration", "Fluents"]  # Stored pickles look for Fluents here.
 # Rows are taken so many at a time, and then by their branches.
 _FIRST_ROWS, _BRANCHES = 64, 1 << 19
 _QUICK_STATES, _QUICK_ENTRIES = 100_000, 5_000_000
-_ENTRIES = "non-zero entries in one table"
 REMEMBERED = "previous:"
 
 
@@ -76,18 +75,16 @@ class Enumeration:
         self.quick_horizon = 0
         self._states = _Catalogue("states", [*ground.following.values(), *ground.remembered])
         self._now = {name: at for at, name in enumerate(ground.following)}
-        self._transitions: list[
-            tuple[Ints, Ints, Ints, Ints, Any]
-        ] = []  # state, action, count, s', p
+        # For each run of rows: the states, actions, numbers of outcomes, next states and chances.
+        self._transitions: list[tuple[Ints, Ints, Ints, Ints, Any]] = []
         self._rewards: list[Any] = []
         self._stride, self._entries = _FIRST_ROWS, 0
 
         first = {then: ground.start[now] for now, then in ground.following.items()}
         first |= dict.fromkeys(ground.remembered, 0)
         start = Branches(1, first.__getitem__, self._states.salts)
-        start.code += sum(
-            (hashed([first[g]], salt) for g, salt in self._states.salts.items()), start.code
-        )
+        for name in first:
+            start.include(name)
         self._states.numbers(start)
         self._done = 0  # The states before this one have been acted in, if they go on.
 
@@ -231,10 +228,13 @@ class Enumeration:
         if not np.isfinite(self._rewards[-1]).all():
             raise CpomdpError("in a state that can be reached, the reward is no finite number")
         self._entries += len(branches.chance)
-        check_size(_ENTRIES, self._entries)
+        check_size(ENTRIES, self._entries)
         counts, landed = np.bincount(branches.origin), self._states.numbers(branches)
         self._transitions.append((state, action, counts, landed.astype(np.int32), branches.chance))
-        self._stride = max(1, min(8 * self._stride, _BRANCHES * len(state) // len(landed)))
+        self._adapt_stride(len(state), len(landed))
+
+    def _adapt_stride(self, num_rows: int, num_branches: int) -> None:
+        self._stride = max(1, min(8 * self._stride, _BRANCHES * num_rows // num_branches))
 
     def _observation_probs(self, used: Ints, moves: list[Any]) -> tuple[Any, list[Fluents]]:
         """Rows that no action leads to are never used, and show the first observation."""
@@ -247,15 +247,13 @@ class Enumeration:
         views = [tuple(self._actions.value(name, a) for name in reads) for a in used]
         landings = [np.flatnonzero(np.bincount(own.indices, minlength=S)) for own in moves]
         found, self._stride, entries = {}, _FIRST_ROWS, 0
-        for view in dict.fromkeys(
-            views
-        ):  # Actions that look alike to the sensors share their rows.
+        for view in dict.fromkeys(views):  # Actions that the observations treat alike share rows.
             alike = [a for a, own in enumerate(views) if own == view]
             states = np.unique(np.concatenate([landings[a] for a in alike]))
             found[view] = states, self._shown(seen, states, int(used[alike[0]]))
             counts = np.diff(found[view][1][2])
             entries += sum(int(counts[np.searchsorted(states, landings[a])].sum()) for a in alike)
-            check_size(_ENTRIES, entries)
+            check_size(ENTRIES, entries)
         sights = []
         for view, landed in zip(views, landings, strict=True):
             states, parts = found[view]
@@ -281,10 +279,8 @@ class Enumeration:
             branches = Branches(len(run), value_of, seen.salts)
             branches.draw(self._ground.observed, "observations")
             parts.append((branches.chance, seen.numbers(branches), np.bincount(branches.origin)))
-            check_size(_ENTRIES, entries := entries + len(branches.chance))
-            self._stride = max(
-                1, min(8 * self._stride, _BRANCHES * len(run) // len(branches.chance))
-            )
+            check_size(ENTRIES, entries := entries + len(branches.chance))
+            self._adapt_stride(len(run), len(branches.chance))
         chance, shown, counts = map(np.concatenate, zip(*parts, strict=True))
         return chance, shown.astype(np.int32), _starts(counts)
 

@@ -252,15 +252,13 @@ class Grounder:
         }
         listed = dict(reversed(listed.items()))
         default = [self.term(case, binding) for kind, case in cases if kind == "default"]
-        for name in (
-            self._lifted.type_to_objects[self._lifted.object_to_type[next(iter(listed))]]
-            if listed
-            else ()
-        ):
+        if not listed:
+            return default[0]
+        for name in self._lifted.type_to_objects[self._lifted.object_to_type[next(iter(listed))]]:
             if name not in listed and not default:
                 raise CpomdpError(f"a switch has no case @{name}, and no default; add one")
             listed[name] = listed.get(name) or default[0]
-        return self._cases(subject, listed) if listed else default[0]
+        return self._cases(subject, listed)
 
     def _cases(self, subject: Term, cases: dict[str, Term]) -> Term:
         if (value := subject.constant) is not None:
@@ -294,10 +292,8 @@ class Grounder:
             return _joined(name, distributions.bernoulli, [self.term(arguments[0], binding)])
         if name in ("Discrete", "UnnormDiscrete"):
             cases = [own for _, own in arguments[1:]]
-            values, weights = (
-                [own for own, _ in cases],
-                [self.term(own, binding) for _, own in cases],
-            )
+            values = [own for own, _ in cases]
+            weights = [self.term(own, binding) for _, own in cases]
         else:
             bindings = list(self.bindings([variable := arguments[0][1]], binding))
             values = [own[variable[0]] for own in bindings]

@@ -10,12 +10,8 @@ from cpomdp_ilp.formats.rddl.expressions import Grounder, Term
 from cpomdp_ilp.formats.rddl.fluents import Vocabulary
 from cpomdp_ilp.formats.text import prefixed
 
-_STATE, _ACTION, _NEXT, _SEEN = (
-    "state-fluent",
-    "action-fluent",
-    "next-state-fluent",
-    "observ-fluent",
-)
+_STATE, _ACTION = "state-fluent", "action-fluent"
+_NEXT, _SEEN = "next-state-fluent", "observ-fluent"
 _BETWEEN = ("interm-fluent", "derived-fluent")
 _STEP = (_STATE, _ACTION, _NEXT, *_BETWEEN)
 # The kinds of fluent that have a function, and the kinds that it may read.
@@ -137,10 +133,8 @@ class Ground:
 
     def _levels(self) -> list[list[str]]:
         own = {g: term for g, term in self.functions.items() if g not in self.observed}
-        sorter, levels = (
-            TopologicalSorter({g: term.reads & own.keys() for g, term in own.items()}),
-            [],
-        )
+        sorter = TopologicalSorter({g: term.reads & own.keys() for g, term in own.items()})
+        levels = []
         try:
             sorter.prepare()
         except CycleError as error:

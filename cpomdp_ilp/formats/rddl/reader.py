@@ -12,6 +12,7 @@ from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.confined import DEFAULT_GB, DEFAULT_SECONDS, Caps
 from cpomdp_ilp._util.files import PathLike
 from cpomdp_ilp.errors import CpomdpWarning, TooLargeError, require
+from cpomdp_ilp.formats.limits import CURE
 from cpomdp_ilp.formats.rddl.blocks import lifted_model
 from cpomdp_ilp.formats.rddl.enumeration import Enumeration
 from cpomdp_ilp.formats.rddl.ground import Ground
@@ -87,7 +88,7 @@ def _converted(
         try:
             return enumeration.model(lifted.discount, conditions), steps
         except TooLargeError as error:
-            cause, _, cure = str(error).partition("; ")
+            cause, _, cure = str(error).removesuffix(CURE).partition("; ")
         lower = min(enumeration.quick_horizon, steps - 1)
         del enumeration  # Its memory is needed to try the lower horizon.
         while lower and ground.observed and not _fits(ground, lower):
