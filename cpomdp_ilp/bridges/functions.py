@@ -58,7 +58,8 @@ def from_functions(
     """Enumerate the states that `horizon` steps can reach, or with None, all that any can.
 
     The states, actions and observations are the model's names. The risky states are
-    `model.risky`, ready for a `ChanceConstraint`.
+    `model.risky`, ready for a `ChanceConstraint`. The functions get their arguments by position,
+    unless a parameter is clearly named `state`, `action`, `next_state` or `observation`.
 
     Args:
         initial: A distribution over states. Like the others, it is a mapping from outcome to
@@ -70,7 +71,13 @@ def from_functions(
             three arguments is given `(state, action, next_state)`.
         reward: Takes `(state, action)`, and optionally `next_state`, and then `observation`. It
             gives an expectation, and must not draw random numbers.
-        is_available: Takes `(state, action)`.
+        horizon: The number of steps to enumerate. None enumerates all reachable states.
+        is_risky: Takes a state, and says whether it belongs to `model.risky`.
+        is_terminal: Takes a state, and says whether a run ends there.
+        is_available: Takes `(state, action)`, and says whether the action may be taken.
+        discount: Step t, from 0, weighs rewards and penalties by `discount ** t`.
+        minimize: Whether the rewards are costs.
+        max_states: The most states to enumerate.
         hazard: Takes `(state, action)`, and optionally `next_state`, and gives the probability
             that the step fails. It becomes `model.hazard`.
         penalties: By name, functions of `(state, action)`, `(state)` or `(action)`. They become
@@ -85,6 +92,18 @@ def from_functions(
     Raises:
         CpomdpError: If a function has the wrong parameters, is random, or gives a wrong value.
         TooLargeError: If over `max_states` states are reachable.
+
+    Example:
+        >>> model = ci.from_functions(
+        ...     initial={0: 1},
+        ...     actions=["wait", "go"],
+        ...     successors=lambda x, action: {x + 1: 0.9, x: 0.1} if action == "go" else {x: 1},
+        ...     observations=lambda action, x: {x % 2: 1},
+        ...     reward=lambda x, action: x,
+        ...     horizon=3,
+        ... )
+        >>> model.states
+        (0, 1, 2, 3)
     """
     if horizon is not None:
         horizon = checks.whole("horizon", horizon, 1)
@@ -97,90 +116,90 @@ def from_functions(
     is_terminal = check("is_terminal", is_terminal, "state")
     is_available = check("is_available", is_available, "state", "action")
     checks.instance("penalties", penalties := {} if penalties is None else penalties, Mapping)
-    paid = [StepFunction("reward", reward, aliases)]
+    payoffs = [StepFunction("reward", reward, aliases)]
     cure = "draw it in successors, and keep it in the state"  # A run budget can take no average.
     for name, own in ((f"penalties[{name!r}]", own) for name, own in penalties.items()):
-        paid.append(StepFunction(name, of_state_and_action(name, own, aliases), aliases, cure))
+        payoffs.append(StepFunction(name, of_state_and_action(name, own, aliases), aliases, cure))
     risk = None if hazard is None else StepFunction("hazard", hazard, aliases)
     if terminal_reward is not None:
         terminal_reward = check("terminal_reward", terminal_reward, "state")
     checked = _Distributions(checks.flag("normalise", normalise))
     max_states = checks.whole("max_states", max_states, 1)
-    walk = _Walk(successors, observations, paid, risk, max_states, checked)
+    search = _Search(successors, observations, payoffs, risk, max_states, checked)
     legal_in, everywhere = None, list[int]()
     if checks.is_collection(actions) or not callable(actions):
-        if not (everywhere := walk.numbered(actions, "actions")):
+        if not (everywhere := search.numbered(actions, "actions")):
             raise CpomdpError("actions must be a list with at least one action")
     else:
         legal_in = check("actions", actions, "state")
     start = checked("initial", initial)
     for state in start:
-        walk.index(state, 0)
+        search.index(state, 0)
 
-    terminal, resting = [], []  # The lists of the search grow while this loop runs.
-    for s, (state, depth) in enumerate(zip(walk.states, walk.depths, strict=True)):
+    terminal, unexpanded = [], []  # The lists of the search grow while this loop runs.
+    for s, (state, depth) in enumerate(zip(search.states, search.depths, strict=True)):
         ends, legal = checks.truth("is_terminal", is_terminal(state)), everywhere
         if legal_in and not ends and depth != horizon:
-            legal = walk.numbered(legal_in(state), f"actions({state!r})")
+            legal = search.numbered(legal_in(state), f"actions({state!r})")
             ends = not legal
         terminal.append(ends)
         if ends or depth == horizon:
-            resting.append(s)
+            unexpanded.append(s)
             if ends and depth != horizon and not legal_in:
                 for a in everywhere:  # Observations are numbered as they are met.
-                    walk.sight(s, a, s)
+                    search.observe(s, a, s)
             continue
         for a in legal:
-            if checks.truth("is_available", is_available(state, walk.actions[a])):
-                walk.act(s, a, depth + 1)
-    if not walk.actions:
+            if checks.truth("is_available", is_available(state, search.actions[a])):
+                search.act(s, a, depth + 1)
+    if not search.actions:
         raise CpomdpError("no state that can be reached has a legal action, so there is no plan")
 
-    walk.finish(resting, terminal, horizon)
+    search.finish(unexpanded, terminal, horizon)
     checked.warn()
-    size, available = len(walk.states), walk.table(1) > 0
-    available[resting] = True
+    size, available = len(search.states), search.table(1) > 0
+    available[unexpanded] = True
     model = POMDP(
-        [_matrix(entries, size, size) for entries in walk.moves],
-        walk.by_transition(resting) if previous else walk.observation_matrices(),
-        walk.table(walk.expected[0]),
+        [_matrix(entries, size, size) for entries in search.transitions],
+        search.by_transition(unexpanded) if previous else search.observation_matrices(),
+        search.table(search.expected[0]),
         np.append(list(start.values()), np.zeros(size - len(start))),
         discount,
         minimize,
-        walk.states,
-        walk.actions,
-        walk.seen or ["nothing"],
+        search.states,
+        search.actions,
+        search.seen or ["nothing"],
         terminal=terminal,
         available=available,
-        risky=checks.truths("is_risky", map(is_risky, walk.states)),
-        max_horizon=horizon if walk.depths[-1] == horizon else None,
-        hazard=risk and [_matrix(entries, size, size) for entries in walk.hazards],
-        penalties=dict(zip(penalties, map(walk.table, walk.expected[1:]), strict=True)),
-        terminal_reward=terminal_reward and _final_rewards(terminal_reward, walk.states),
+        risky=checks.truths("is_risky", map(is_risky, search.states)),
+        max_horizon=horizon if search.depths[-1] == horizon else None,
+        hazard=risk and [_matrix(entries, size, size) for entries in search.hazards],
+        penalties=dict(zip(penalties, map(search.table, search.expected[1:]), strict=True)),
+        terminal_reward=terminal_reward and _final_rewards(terminal_reward, search.states),
         normalise=normalise,
     )
-    for name, function in zip(penalties, paid[1:], strict=True):
+    for name, function in zip(penalties, payoffs[1:], strict=True):
         if function.arity > 2:
             raise CpomdpError(f"penalties[{name!r}] {ONLY_STATE_AND_ACTION}")
     for name, given in (("reward", reward), ("hazard", hazard), *penalties.items()):
         check_state_is_observed(name, given, model, aliases)
     coverage = Coverage(
-        frozenset(["transition", "observation"][: paid[0].arity - 2]),
+        frozenset(["transition", "observation"][: payoffs[0].arity - 2]),
         ended=np.array(terminal),
-        unseen=None if previous else walk.unseen(),
-        varied=walk.table(paid[0].varied) > 0,
+        unseen=None if previous else search.unseen(),
+        varied=search.table(payoffs[0].varied) > 0,
     )
     return with_coverage(model, coverage)
 
 
-class _Walk:
-    """What a breadth-first walk has found so far."""
+class _Search:
+    """What a breadth-first search has found so far."""
 
     def __init__(
         self,
         successors: Callable[[Any, Any], Distribution],
         observations: Callable[..., Distribution],
-        paid: list[StepFunction],
+        payoffs: list[StepFunction],
         hazard: StepFunction | None,
         max_states: int,
         checked: "_Distributions",
@@ -190,11 +209,11 @@ class _Walk:
         self.depths: list[int] = []
         self.actions: list[Hashable] = []
         self.seen: dict[Hashable, int] = {}
-        self.moves: list[_Entries] = []
+        self.transitions: list[_Entries] = []
         self.hazards: list[_Entries] = []
         self.acted: list[tuple[int, int]] = []
-        self.expected: list[list[float]] = [[] for _ in paid]
-        self._paid, self._hazard, self._max_states = paid, hazard, max_states
+        self.expected: list[list[float]] = [[] for _ in payoffs]
+        self._payoffs, self._hazard, self._max_states = payoffs, hazard, max_states
         whole = "return the whole distribution, and not a draw from it"
         self._successors = Watched("successors", successors, whole)
         self._observations = Watched("observations", observations, whole)
@@ -215,17 +234,17 @@ class _Walk:
         for action in listed:
             if self._action_index.setdefault(action, len(self.actions)) == len(self.actions):
                 self.actions.append(action)
-                self.moves.append([])
+                self.transitions.append([])
                 self.hazards.append([])
         return [self._action_index[action] for action in listed]
 
-    def finish(self, resting: list[int], terminal: list[bool], horizon: int | None) -> None:
-        """Every action leaves the `resting` states, in which none was asked about, as they are."""
-        for s, a in product(resting, range(len(self.actions))):
-            self.moves[a].append((s, s, 1.0))
+    def finish(self, unexpanded: list[int], terminal: list[bool], horizon: int | None) -> None:
+        """Give the `unexpanded` states a self-loop for every action."""
+        for s, a in product(unexpanded, range(len(self.actions))):
+            self.transitions[a].append((s, s, 1.0))
             if terminal[s] and self.depths[s] != horizon:
-                self.sight(s, a, s)
-        steps = [function.watched for function in (*self._paid, self._hazard) if function]
+                self.observe(s, a, s)
+        steps = [function.watched for function in (*self._payoffs, self._hazard) if function]
         for function in (self._successors, self._observations, *steps):
             function.check()
 
@@ -246,7 +265,7 @@ class _Walk:
             self.depths.append(depth)
         return self._index[state]
 
-    def sight(self, s: int, a: int, landed: int) -> dict[Hashable, float]:
+    def observe(self, s: int, a: int, landed: int) -> dict[Hashable, float]:
         key = (a, s, landed) if self._takes_previous else (a, landed)
         if key not in self._observation_probs:
             step = self.states[s], self.actions[a], self.states[landed]
@@ -262,10 +281,10 @@ class _Walk:
         """Record the outcomes of an action, and what it earns, costs and risks."""
         taken, outcomes = (self.states[s], self.actions[a]), list[Outcome]()
         for landed, chance in self._checked(f"successors{taken}", self._successors(*taken)).items():
-            self.moves[a].append((s, self.index(landed, depth), chance))
-            outcomes.append((landed, chance, self.sight(s, a, self._index[landed])))
+            self.transitions[a].append((s, self.index(landed, depth), chance))
+            outcomes.append((landed, chance, self.observe(s, a, self._index[landed])))
         self.acted.append((s, a))
-        for function, values in zip(self._paid, self.expected, strict=True):
+        for function, values in zip(self._payoffs, self.expected, strict=True):
             values.append(function.expected(taken, outcomes))
         if self._hazard:
             self._hazard.settle_arity(taken, outcomes[0])
@@ -282,7 +301,7 @@ class _Walk:
         table[*np.array(self.acted, np.int64).reshape(-1, 2).T] = values
         return table
 
-    def by_transition(self, resting: list[int]) -> ByTransition:
+    def by_transition(self, unexpanded: list[int]) -> ByTransition:
         """The observations `[a, s, s', o]`."""
         S = len(self.states)
         shape = len(self.actions), S, S, max(len(self.seen), 1)
@@ -290,7 +309,7 @@ class _Walk:
         flat: Any = np.ravel_multi_index(tuple(np.array(cells, np.int64).reshape(-1, 4).T), shape)
         chances = [p for row in self._observation_probs.values() for p in row.values()]
         table = ByTransition.of(shape, flat, chances)
-        return replace(table, placeholders=np.isin(np.arange(S), resting))
+        return replace(table, placeholders=np.isin(np.arange(S), unexpanded))
 
     def observation_matrices(self) -> list[Any]:
         """Where an action cannot lead to a state, that row is never used, and any will do."""

@@ -97,18 +97,18 @@ def from_gymnasium(
     def by_action(values: Any) -> tuple[Any, ...]:
         return per_action(sparse.csr_array((values, (action * S + state, landed)), (A * S, S)), S)
 
-    moves, hazards = by_action(chance), None
+    transitions, hazards = by_action(chance), None
     if fails is not None:  # Rows may repeat a successor, of which only some fail.
         hazards = [
             own.multiply(all_.power(-1)).minimum(1)
-            for own, all_ in zip(by_action(chance * fails), moves, strict=True)
+            for own, all_ in zip(by_action(chance * fails), transitions, strict=True)
         ]
     tiles = _tiles(layers.attribute("desc"), size)
     labels = {"terminated": terminal} | {name: mask[shown] for name, mask in tiles.items()}
     if checks.flag("normalise", normalise):  # The model scales its own copy of the transitions.
         rows[:, 3] /= np.bincount(state * A + action, chance)[state * A + action]
     model = POMDP(
-        moves,
+        transitions,
         sparse.csr_array((np.ones(S), (np.arange(S), shown)), (S, size)),
         np.bincount(state * A + action, rows[:, 3] * reward, S * A).reshape(S, A),
         np.append(start, np.zeros(S - size)),

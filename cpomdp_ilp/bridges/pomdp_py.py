@@ -28,7 +28,18 @@ def from_pomdp_py(agent: Any, horizon: int | None = None, **settings: Any) -> PO
 
     The agent's own objects become the names, so a policy returns its actions. They are sorted
     by their text, since pomdp-py often lists them from sets. An action is available where the
-    policy model lists it. `horizon` and `settings` are those of `from_functions`.
+    policy model lists it.
+
+    Args:
+        agent: Its models must implement `probability` and the `get_all_...` methods.
+        horizon: The number of steps to enumerate. None enumerates all reachable states.
+        **settings: Any keyword-only arguments of `from_functions`.
+
+    Returns:
+        The model over the states that can be reached from the agent's belief.
+
+    Raises:
+        CpomdpError: If a part of the agent cannot be listed, or its rewards are random.
     """
     checks.known_names("setting", settings, _SETTINGS)
     states = _listed("states", lambda: agent.transition_model.get_all_states())

@@ -9,7 +9,7 @@ from cpomdp_ilp.inputs.callbacks import Aliases, in_reward_order, returned_numbe
 from cpomdp_ilp.inputs.watched import Watched
 
 Step = tuple[Hashable, ...]
-#: A next state, its probability, and the distribution of what it shows.
+#: A next state, its probability, and the distribution of its observations.
 Outcome = tuple[Hashable, float, Mapping[Hashable, float]]
 
 
@@ -42,8 +42,8 @@ class StepFunction:
         else:
             terms = [
                 (chance * p, self.at((*taken, landed, seen)))
-                for landed, chance, sight in outcomes
-                for seen, p in sight.items()
+                for landed, chance, observed in outcomes
+                for seen, p in observed.items()
             ]
         self.varied.append(len(terms) > 1 and any(x != terms[0][1] for _, x in terms))
         return sum(chance * x for chance, x in terms)

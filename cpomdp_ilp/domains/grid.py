@@ -26,10 +26,17 @@ def grid(
     left before it. The observation is the number of adjacent walls.
 
     Args:
+        horizon: The number of actions.
         bound: The highest probability of entering a risky cell.
         size: Cells along a side. The risky cells repeat with period 5.
         success: The probability of the intended move. Otherwise it slips to either side.
         accuracy: The probability that the walls are counted right.
+
+    Returns:
+        A problem that minimises cost, with one chance constraint.
+
+    Raises:
+        CpomdpError: If an argument is out of range.
     """
     horizon = checks.whole("horizon", horizon, 1, 100)
     size = checks.whole("size", size, 2, 500)

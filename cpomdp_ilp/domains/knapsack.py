@@ -19,6 +19,17 @@ def knapsack(
     """A problem whose optimum is the knapsack's: item i is packed if the plan acts on seeing i.
 
     Unlike Equation 13 as printed, the start has no self-loop, so its row sums to 1.
+
+    Args:
+        values: Each item's value, at least 0.
+        weights: Each item's weight, above 0.
+        capacity: The greatest total weight.
+
+    Returns:
+        A problem of two steps, with one chance constraint.
+
+    Raises:
+        CpomdpError: If an argument is out of range.
     """
     worth, weight, _ = item_tables(values, weights)
     if len(weight) == 0 or weight.min() <= 0 or worth.min() < 0:

@@ -23,7 +23,20 @@ def random(
     """A dense full-horizon problem with rewards and penalties drawn from 0 to 1.
 
     Args:
+        horizon: The number of actions.
+        num_states: The number of states.
+        num_actions: The number of actions.
+        num_observations: The number of observations.
+        num_constraints: The number of constraints.
         slack: Each bound, as a multiple of the expected penalty of acting at random.
+        seed: The same seed gives the same problem.
+
+    Returns:
+        A problem with penalty constraints.
+
+    Raises:
+        CpomdpError: If an argument is out of range.
+        TooLargeError: If the tables would have over 20 million entries.
     """
     S = checks.whole("num_states", num_states, 1)
     A = checks.whole("num_actions", num_actions, 1)

@@ -12,8 +12,15 @@ def tiger(horizon: int = 5, bound: float = 0.01, accuracy: float = 0.85) -> Prob
     """Listen for 1, or open a door: 10 for the treasure, -100 for the tiger, then a new round.
 
     Args:
+        horizon: The number of actions.
         bound: The most times, in expectation, that the tiger's door is opened.
         accuracy: The probability that a growl comes from the tiger's side.
+
+    Returns:
+        A problem with one penalty constraint, named "mauled".
+
+    Raises:
+        CpomdpError: If an argument is out of range.
     """
     right = checks.number("accuracy", accuracy, 0, 1)
     even = np.full((2, 2), 0.5)

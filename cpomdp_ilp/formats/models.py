@@ -38,8 +38,10 @@ def read_model(
     """Read a .pomdp, MDP, POMDPX, PRISM or DRN file, plain or gzipped.
 
     Args:
+        path: The file. Its format is found from its content.
         constants: Values for those that a PRISM program leaves undefined.
-        time_limit, memory_limit: Seconds and gigabytes for Storm, which reads the last two kinds.
+        time_limit: The most seconds for reading a PRISM or DRN file. None means no limit.
+        memory_limit: The most gigabytes for the same.
         normalise: Whether to scale each row of probabilities to sum to 1. Not for PRISM programs.
 
     Returns:
@@ -48,6 +50,10 @@ def read_model(
     Raises:
         CpomdpError: If the file cannot be read, or is not valid in its language.
         TooLargeError: If reading passes a limit.
+
+    Example:
+        >>> ci.read_model("examples/rover.pomdp").actions
+        ('scan', 'dash', 'crawl', 'drill')
     """
     caps = Caps.of(time_limit, memory_limit)
     with reading(path) as text:

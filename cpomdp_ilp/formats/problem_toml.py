@@ -46,7 +46,21 @@ def read_problem(
     The files that it names are looked for beside it.
 
     Args:
-        time_limit, memory_limit: Seconds and gigabytes for reading a PRISM, DRN or RDDL model.
+        path: The TOML file.
+        time_limit: The most seconds for reading a PRISM, DRN or RDDL model. None means no limit.
+        memory_limit: The most gigabytes for the same.
+
+    Returns:
+        A `Problem`, or a `Team`.
+
+    Raises:
+        CpomdpError: If this file, or one that it names, cannot be read or is not valid.
+        TooLargeError: If reading passes a limit.
+
+    Example:
+        >>> problem = ci.read_problem("examples/rover.toml")
+        >>> problem.horizon, problem.constraint_names, problem.bounds
+        (6, ('loss', 'energy'), (0.05, 11.0))
     """
     asked = Reader(caps=Caps.of(time_limit, memory_limit))
     with reading(path) as text:

@@ -1,4 +1,4 @@
-"""Data that carries labels: mappings, and the tables of pandas and its kin, none imported here."""
+"""Data that carries labels: mappings, and the tables of pandas and similar libraries."""
 
 import math
 import warnings

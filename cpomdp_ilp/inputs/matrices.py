@@ -31,8 +31,8 @@ class Matrices(NamedTuple):
     Observations that depend on the previous state are a `ByTransition` instead.
     """
 
-    moves: Any
-    sights: Any
+    transitions: Any
+    observation_probs: Any
     states: Names
     actions: Names
     observations: Names
@@ -42,29 +42,38 @@ def matrices_of(
     transition: Any, observation: Any, states: Any, actions: Any, observations: Any
 ) -> Matrices:
     """Every shape is checked before any table is copied."""
-    moves, shape = _with_shape("transition", transition, _TRANSITION)
-    has_labels = is_labelled(moves)
+    transitions, shape = _with_shape("transition", transition, _TRANSITION)
+    has_labels = is_labelled(transitions)
     if len(shape) != 3 or 0 in shape or (shape[1] != shape[2] and not has_labels):
         cure = ", none empty" if 0 in shape else ", with a matrix for each action"
-        cure += multi_index_hint(moves)
+        cure += multi_index_hint(transitions)
         raise CpomdpError(f"transition has shape {shape}; it must be {_TRANSITION}{cure}")
-    S, A = _names("state", moves, shape, 1, states), _names("action", moves, shape, 0, actions)
-    sights, shape = _with_shape("observation", observation, _OBSERVATION)
+    S, A = (
+        _names("state", transitions, shape, 1, states),
+        _names("action", transitions, shape, 0, actions),
+    )
+    observation_probs, shape = _with_shape("observation", observation, _OBSERVATION)
     rows = {2: (S,), 3: (A, S), 4: (A, S, S)}.get(len(shape), ())
-    if not rows or 0 in shape or not (is_labelled(sights) or shape[:-1] == tuple(map(len, rows))):
+    if (
+        not rows
+        or 0 in shape
+        or not (is_labelled(observation_probs) or shape[:-1] == tuple(map(len, rows)))
+    ):
         raise CpomdpError(
             f"observation has shape {shape}; it must be {_OBSERVATION}, "
             f"with {len(A)} actions and {len(S)} states"
         )
-    Z = _names("observation", sights, shape, len(shape) - 1, observations)
+    Z = _names("observation", observation_probs, shape, len(shape) - 1, observations)
     if len(shape) < 4:
-        sights = _rows("observation", sights, (*rows, Z))
-    elif not isinstance(sights, ByTransition):
-        found = cells("observation", sights, (*rows, Z), ANY_LABELS)
-        sights = ByTransition.of((*map(len, rows), len(Z)), *found)
+        observation_probs = _rows("observation", observation_probs, (*rows, Z))
+    elif not isinstance(observation_probs, ByTransition):
+        found = cells("observation", observation_probs, (*rows, Z), ANY_LABELS)
+        observation_probs = ByTransition.of((*map(len, rows), len(Z)), *found)
     if len(shape) == 2:
-        sights = sparse.csr_array(sparse.vstack([sights] * len(A), format="csr"))
-    return Matrices(_rows("transition", moves, (A, S, S)), sights, S, A, Z)
+        observation_probs = sparse.csr_array(
+            sparse.vstack([observation_probs] * len(A), format="csr")
+        )
+    return Matrices(_rows("transition", transitions, (A, S, S)), observation_probs, S, A, Z)
 
 
 def per_action(matrix: Any, num_states: int) -> tuple[Any, ...]:
@@ -75,12 +84,12 @@ def per_action(matrix: Any, num_states: int) -> tuple[Any, ...]:
     return read_only(tuple(blocks))
 
 
-def absorbing(moves: Any, terminal: Bools) -> Any:
-    """A copy of `moves` in which every action leaves the `terminal` states where they are."""
-    ends = np.tile(terminal, moves.shape[0] // len(terminal))
-    rows, others = np.flatnonzero(ends), moves.copy()
-    loops = sparse.csr_array((np.ones(len(rows)), (rows, rows % len(terminal))), moves.shape)
-    others.data[ends[owners(moves.indptr)]] = 0
+def absorbing(transitions: Any, terminal: Bools) -> Any:
+    """A copy of `transitions` in which every action leaves the `terminal` states where they are."""
+    ends = np.tile(terminal, transitions.shape[0] // len(terminal))
+    rows, others = np.flatnonzero(ends), transitions.copy()
+    loops = sparse.csr_array((np.ones(len(rows)), (rows, rows % len(terminal))), transitions.shape)
+    others.data[ends[owners(transitions.indptr)]] = 0
     return others + loops
 
 

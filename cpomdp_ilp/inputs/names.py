@@ -69,7 +69,7 @@ class Names:
 
     @property
     def is_anonymous(self) -> bool:
-        """Whether nothing is known that a label could be held against."""
+        """Whether there are no names against which a table's labels can be checked."""
         return isinstance(self.labels, range) and self._spelling is None
 
     @cached_property

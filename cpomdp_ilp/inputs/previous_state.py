@@ -27,7 +27,7 @@ class ByTransition:
     shape: tuple[int, ...]
     keys: Ints  # sorted, and (a * num_states + s) * num_states + s' for each of the rows
     rows: Any  # CSR, with a column for each observation
-    placeholders: Bools | None = None  # the states in which a walk of functions did not act
+    placeholders: Bools | None = None  # the states in which from_functions did not act
 
     @classmethod
     def of(cls, shape: tuple[int, ...], flat: Ints, values: Any) -> "ByTransition":
@@ -130,8 +130,8 @@ def split(
     moved = is_sure | (place == 0)
     chances = (transitions.data[entry] * np.where(is_sure, shown.data, 1.0))[moved]
     cells = np.append(row[entry][moved], row[others]), np.append(target[moved], landed[others])
-    moves = sparse.csr_array((np.append(chances, transitions.data[others]), cells), (A * S, N))
-    moves.eliminate_zeros()
+    matrix = sparse.csr_array((np.append(chances, transitions.data[others]), cells), (A * S, N))
+    matrix.eliminate_zeros()
 
     flat = (row[entry] // S * N + target) * Z + by_name[shown.indices]
     flat, first = np.unique(flat, return_index=True)
@@ -139,7 +139,7 @@ def split(
     likelihoods = np.append(np.where(is_sure, 1.0, shown.data)[first], np.ones(len(unused)))
     cells = np.divmod(np.append(flat, unused * Z + by_name[0]), Z)
     rows = (np.arange(A)[:, None] * S + origin(names)).ravel()
-    return moves[rows], sparse.csr_array((likelihoods, cells), (A * N, Z)), names
+    return matrix[rows], sparse.csr_array((likelihoods, cells), (A * N, Z)), names
 
 
 def _numbered(groups: Ints, items: Any, num_groups: int) -> tuple[Ints, Ints]:

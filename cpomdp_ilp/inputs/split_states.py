@@ -1,7 +1,7 @@
 """The states of a model in which some have copies. `previous_state.py` says why they do.
 
-The user's states come first, in their order, and the copies follow. A copy earns, costs, risks and
-moves as its original does.
+The user's states come first, in their order, and the copies follow. A copy has the rewards, costs,
+risks and transitions of its original.
 """
 
 from collections.abc import Hashable

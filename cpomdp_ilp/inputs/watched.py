@@ -13,7 +13,7 @@ import numpy as np
 from cpomdp_ilp.errors import CpomdpError
 
 _GENERATORS = (random.Random, np.random.RandomState, np.random.Generator, np.random.BitGenerator)
-_CALLS_PER_LOOK = 256
+_CALLS_PER_CHECK = 256
 _SEARCH_DEPTH, _SEARCH_WIDTH = 4, 200
 
 
@@ -32,7 +32,7 @@ class Watched:
         self._seen = self._state()
 
     def __call__(self, *arguments: Any) -> Any:
-        if len(self._calls) == _CALLS_PER_LOOK:
+        if len(self._calls) == _CALLS_PER_CHECK:
             self.check()
         answer = self._function(*arguments)
         self._calls.append(arguments)
@@ -44,7 +44,7 @@ class Watched:
         return answer
 
     def check(self) -> None:
-        """Look at the calls since the last look."""
+        """Check the calls since the last check."""
         calls, self._calls = self._calls, []
         for arguments in calls if self._state() != self._seen else ():
             # A function that seeds its own draws moves the state once at most.

@@ -1,4 +1,4 @@
-"""What a model that was worked out from something else does not know, so that `replace` is safe."""
+"""What is lost when a model is built from a file or from functions. `replace` checks against it."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -21,7 +21,7 @@ class Coverage:
         varied: `[s, a]`, where that expectation had terms that differ, if this is known.
         max_horizon: The model's at first. A later start may leave fewer steps.
         complete: The states that those steps act in. The rows of the others are placeholders.
-        ended: If the user's functions were walked, the terminal states, where they were not asked.
+        ended: If the states were enumerated, the terminal ones. Their transitions are not known.
         unseen: Then also the rows of the observation table that no action led to.
         parts: Of the actions that are made of others.
         episode_steps: After which the environment that it stands for ends a run.
@@ -72,7 +72,7 @@ class Coverage:
             hidden = (kept.unseen & landings(new)).reshape(new.num_actions, -1).any(axis=0)
             for s in np.flatnonzero(hidden)[:1]:
                 raise CpomdpError(
-                    "the functions were not asked what some action shows in the state "
+                    "the observation probabilities of some action are not known in the state "
                     f"{new.states[s]!r}; pass observation= too, or build the model again"
                 )
         if old.max_horizon and kept.complete is None:

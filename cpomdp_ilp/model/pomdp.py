@@ -67,18 +67,20 @@ class POMDP(Revisable):
         initial_belief: `[s]`.
         discount: Step t, from 0, weighs rewards and penalties by `discount ** t`.
         minimize: Whether the rewards are costs.
-        states, actions, observations: Names, which may be any hashable values.
+        states: The states' names, which may be any hashable values.
+        actions: The actions' names.
+        observations: The observations' names.
         terminal: States that absorb, and in which no action earns or costs anything.
         available: Booleans `[s, a]`. A plan takes an action only where it is available in
             every state that the history leaves possible.
         initial_observation: For each state, what is observed before the first action.
         variables: For a factored model, the values of each state variable. The last
             variable changes fastest along the states.
-        risky: States that the model's author calls risky, to hand to a `ChanceConstraint`.
+        risky: The states that count as failures, for use in a `ChanceConstraint`.
         max_horizon: The longest horizon for which the model is complete.
-        hazard: The author's chance that a step fails, to hand to a `ChanceConstraint` too.
+        hazard: The probability that a step fails, also for use in a `ChanceConstraint`.
         penalties: By name, tables `[s, a]`, `[a]` or `[s]`, or functions of the state, the action
-            or both, to hand to a `PenaltyConstraint` or a `RunBudget`.
+            or both, for use in a `PenaltyConstraint` or a `RunBudget`.
         terminal_reward: `[s]`. A `Problem` takes it, unless it is given another.
         labels: Sets of states by name. Wherever states are chosen, so is a label, or a formula
             such as `"!safe & !goal"`.
@@ -87,6 +89,18 @@ class POMDP(Revisable):
 
     Raises:
         CpomdpError: If a table has the wrong shape, an unknown label, or a number out of range.
+
+    Example:
+        >>> model = ci.POMDP(
+        ...     transition=[[[0.9, 0.1], [0, 1]], [[1, 0], [1, 0]]],
+        ...     observation=[[0.8, 0.2], [0.3, 0.7]],
+        ...     reward=[[1, -2], [0, -2]],
+        ...     initial_belief=[1, 0],
+        ...     states=["good", "worn"],
+        ...     actions=["run", "repair"],
+        ... )
+        >>> model
+        POMDP(2 states, 2 actions, 2 observations, discount=1, minimize=False)
     """
 
     hazard: Any
@@ -204,14 +218,17 @@ class POMDP(Revisable):
 
     @property
     def num_states(self) -> int:
+        """The number of states, with any copies."""
         return len(self._states)
 
     @property
     def num_actions(self) -> int:
+        """The number of actions."""
         return len(self._actions)
 
     @property
     def num_observations(self) -> int:
+        """The number of observations."""
         return len(self._observations)
 
     @property
@@ -226,10 +243,12 @@ class POMDP(Revisable):
 
     @property
     def terminal(self) -> tuple[Hashable, ...]:
+        """The names of the terminal states."""
         return self._names_of(self._terminal)
 
     @property
     def risky(self) -> tuple[Hashable, ...]:
+        """The names of the risky states."""
         return self._names_of(self._risky)
 
     @property
@@ -239,18 +258,30 @@ class POMDP(Revisable):
 
     @property
     def available(self) -> Bools2:
+        """Booleans `[s, a]`: whether the action may be taken in the state."""
         return self._available.copy()
 
     @property
     def initial_observation(self) -> tuple[Hashable, ...] | None:
+        """For each state, what is observed before the first action. None if nothing is."""
         if self._initial_observation is None:
             return None
         return tuple(self.observations[o] for o in self._initial_observation)
 
     def replace(self, **changes: Any) -> "POMDP":
-        """The model that the constructor gives if some of its arguments are changed.
+        """Make a copy of the model with some arguments of the constructor changed.
 
-        Where the other arguments cannot be read under new names, those only rename.
+        New names realign labelled tables. Otherwise they rename by position.
+
+        Args:
+            **changes: Any arguments of `POMDP`.
+
+        Returns:
+            The new model. This one does not change.
+
+        Raises:
+            CpomdpError: If an argument is unknown or invalid, or if the change needs data that
+                the model did not keep, such as rewards by next state.
         """
         checks.known_names("argument", changes, self._ARGUMENTS)
         changes = {k: list(v) if isinstance(v, Iterator) else v for k, v in changes.items()}

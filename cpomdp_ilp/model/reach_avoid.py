@@ -1,4 +1,4 @@
-"""The verification community's question, as a problem."""
+"""Reach-avoid problems: maximise the probability of reaching a goal before a risky state."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -26,7 +26,16 @@ def reach_avoid(
     The model's rewards and discount play no part, and the plan acts to the end.
 
     Args:
+        model: The model.
+        horizon: The number of actions.
         goal: States, in any form that `ChanceConstraint` takes.
+        constraints: Any constraints that the plan must also satisfy.
+
+    Returns:
+        A problem that earns 1 if the run ends at the goal.
+
+    Raises:
+        CpomdpError: If the goal holds no state, or the model came from `reach_avoid` itself.
     """
     checks.instance("model", model, POMDP)
     if model._coverage.before_reaching:

@@ -36,13 +36,15 @@ def parse_pomdp(text: str, source: str, *, normalise: bool = False) -> POMDP:
     renormalise(
         start, lambda _: f"the start{_where(said, said.positions['start'])}", source, normalise
     )
-    moves = _rows(said, "T", source, normalise)
-    sights = None if said.is_mdp else _rows(said, "O", source, normalise)
+    transitions = _rows(said, "T", source, normalise)
+    observation_probs = None if said.is_mdp else _rows(said, "O", source, normalise)
 
-    reward, varied = _expected_rewards(said, moves, sights)
+    reward, varied = _expected_rewards(said, transitions, observation_probs)
     model = POMDP(
-        per_action(moves, size),
-        sparse.eye_array(size) if sights is None else per_action(sights, size),
+        per_action(transitions, size),
+        sparse.eye_array(size)
+        if observation_probs is None
+        else per_action(observation_probs, size),
         reward,
         start.toarray()[0],
         said.discount,
@@ -55,7 +57,7 @@ def parse_pomdp(text: str, source: str, *, normalise: bool = False) -> POMDP:
     )
     model = _with_extras(model, text)
     depends = said.table("R").depends_on
-    by_observation = sights is not None and depends(3)
+    by_observation = observation_probs is not None and depends(3)
     over = {"transition": by_observation or depends(2), "observation": by_observation}
     averaged_over = frozenset(name for name in over if over[name])
     return with_coverage(model, Coverage(averaged_over, varied=varied))
@@ -81,36 +83,40 @@ def _rows(said: Statements, letter: str, source: str, normalise: bool) -> Any:
     return matrix
 
 
-def _expected_rewards(said: Statements, moves: Any, sights: Any) -> tuple[Floats2, Bools2 | None]:
+def _expected_rewards(
+    said: Statements, transitions: Any, observation_probs: Any
+) -> tuple[Floats2, Bools2 | None]:
     """Σ T·O·R over s' and o, and where its R differ. It skips axes that R does not depend on."""
     table = said.table("R")
     num_actions, num_states = table.shape[:2]
-    by_observation = sights is not None and table.depends_on(3)
+    by_observation = observation_probs is not None and table.depends_on(3)
     rest = [0] * (len(table.shape) - 3)
     if not (by_observation or table.depends_on(2)):
-        action, state = np.divmod(np.arange(moves.shape[0]), num_states)
+        action, state = np.divmod(np.arange(transitions.shape[0]), num_states)
         return table.values_at([action, state, 0, *rest]).reshape(num_actions, -1).T, None
 
-    row = owners(moves.indptr)
-    landing = row - row % num_states + moves.indices
-    terms = np.cumsum(np.diff(sights.indptr)[landing] if by_observation else np.ones(len(row)))
+    row = owners(transitions.indptr)
+    landing = row - row % num_states + transitions.indices
+    terms = np.cumsum(
+        np.diff(observation_probs.indptr)[landing] if by_observation else np.ones(len(row))
+    )
     check_size("reward terms", terms[-1])
     cuts = np.searchsorted(terms, np.arange(_TERMS_PER_CHUNK, terms[-1], _TERMS_PER_CHUNK))
-    total = np.zeros(moves.shape[0])
+    total = np.zeros(transitions.shape[0])
     least, most = total + np.inf, total - np.inf
     for first, last in pairwise([0, *cuts, len(row)]):
-        move, seen = np.arange(first, last), rest
-        chance = moves.data[move]
+        taken, seen = np.arange(first, last), rest
+        chance = transitions.data[taken]
         if by_observation:
-            source, entry = gather(sights.indptr, landing[move])
-            move, seen = move[source], [sights.indices[entry].astype(np.int64)]
-            chance = chance[source] * sights.data[entry]
-        if len(move):
-            landed = moves.indices[move].astype(np.int64)
-            reward = table.values_at([*np.divmod(row[move], num_states), landed, *seen])
-            np.add.at(total, row[move], chance * reward)
-            np.minimum.at(least, row[move], reward)
-            np.maximum.at(most, row[move], reward)
+            source, entry = gather(observation_probs.indptr, landing[taken])
+            taken, seen = taken[source], [observation_probs.indices[entry].astype(np.int64)]
+            chance = chance[source] * observation_probs.data[entry]
+        if len(taken):
+            landed = transitions.indices[taken].astype(np.int64)
+            reward = table.values_at([*np.divmod(row[taken], num_states), landed, *seen])
+            np.add.at(total, row[taken], chance * reward)
+            np.minimum.at(least, row[taken], reward)
+            np.maximum.at(most, row[taken], reward)
     return total.reshape(num_actions, -1).T, (least < most).reshape(num_actions, -1).T
 
 
@@ -130,4 +136,6 @@ def _with_extras(model: POMDP, text: str) -> POMDP:
             extras["initial_observation"] = extras["observations"]
         return model.replace(**extras) if extras else model
     except (ValueError, TypeError, AttributeError, RecursionError, CpomdpError) as error:
-        raise CpomdpError(f"line 1 does not fit the model ({error}); mend or delete it") from None
+        raise CpomdpError(
+            f"line 1 does not fit the model ({error}); correct or delete it"
+        ) from None

@@ -30,6 +30,14 @@ def write_model(model: POMDP, path: PathLike) -> None:
 
     Names that the grammar cannot hold are written as a count, and kept in the first comment,
     from which `read_model` restores them as strings.
+
+    Args:
+        model: The model to write.
+        path: The file, which is replaced if it exists.
+
+    Raises:
+        CpomdpError: If the file cannot be written, or the model has what the format lacks, such as
+            unavailable actions, a hazard or penalties.
     """
     checks.instance("model", model, POMDP)
     suffix = as_path(path).suffix.lower()

@@ -37,18 +37,20 @@ def parse_pomdpx(text: str, source: str, *, normalise: bool = False) -> POMDP:
 
     _, chance, drawn = start.spread({}, 1)
     belief = np.bincount(_flat(file, file.before, drawn, len(chance)), chance, size)
-    moves, sights, rewards, varied = [], [], [], []
+    transitions, observation_probs, rewards, varied = [], [], [], []
     for action in range(file.size(file.actions)):
         taken = _columns(file, file.actions, np.array([action]))
         taken = {name: np.broadcast_to(value, size) for name, value in taken.items()}
         state, chance, drawn = transition.spread(before | taken, size)
         landed = _flat(file, file.after, drawn, len(state))
-        moves.append(sparse.csr_array((chance, (state, landed)), (size, size)))
+        transitions.append(sparse.csr_array((chance, (state, landed)), (size, size)))
         state, chance, drawn = observation.spread(after | taken, size)
-        sight = _flat(file, sensed, drawn | {name: after[name][state] for name in seen}, len(state))
-        sights.append((chance, (state, sight)))
-        seeing = sparse.csr_array(sights[-1], (size, file.size(sensed)))
-        terms = [_expected(file, f, before | taken, moves[-1], seeing) for f in functions]
+        observed = _flat(
+            file, sensed, drawn | {name: after[name][state] for name in seen}, len(state)
+        )
+        observation_probs.append((chance, (state, observed)))
+        seeing = sparse.csr_array(observation_probs[-1], (size, file.size(sensed)))
+        terms = [_expected(file, f, before | taken, transitions[-1], seeing) for f in functions]
         rewards.append(sum((mean for mean, _ in terms), np.zeros(size)))
         varied.append(sum((differs for _, differs in terms), np.zeros(size)) > 0)
 
@@ -63,8 +65,8 @@ def parse_pomdpx(text: str, source: str, *, normalise: bool = False) -> POMDP:
     stems = [variable.stem for variable in file.states]
     keys = stems if len(set(stems)) == len(stems) else file.before
     model = POMDP(
-        moves,
-        [sparse.csr_array(entries, (size, len(names))) for entries in sights],
+        transitions,
+        [sparse.csr_array(entries, (size, len(names))) for entries in observation_probs],
         np.column_stack(rewards),
         belief,
         file.discount,
@@ -132,20 +134,26 @@ class _Joint:
 
 
 def _expected(
-    file: Factored, function: Factor, given: Columns, moves: Any, sights: Any
+    file: Factored, function: Factor, given: Columns, transitions: Any, observation_probs: Any
 ) -> tuple[Floats, Bools]:
     """A reward function's expectation in each state, and whether its terms differ there."""
-    size = moves.shape[0]
+    size = transitions.shape[0]
     state, chance = np.arange(size), np.ones(size)
     drawn: Columns = {}
     if not set(function.parents) <= set(given):
-        state, chance, landed = owners(moves.indptr), moves.data, moves.indices.astype(np.int64)
+        state, chance, landed = (
+            owners(transitions.indptr),
+            transitions.data,
+            transitions.indices.astype(np.int64),
+        )
         if set(function.parents) & set(file.observations):
-            check_size(ENTRIES, np.diff(sights.indptr)[landed].sum())
-            origin, entry = gather(sights.indptr, landed)
+            check_size(ENTRIES, np.diff(observation_probs.indptr)[landed].sum())
+            origin, entry = gather(observation_probs.indptr, landed)
             state, landed = state[origin], landed[origin]
-            chance = chance[origin] * sights.data[entry]
-            drawn = _columns(file, file.observations, sights.indices[entry].astype(np.int64))
+            chance = chance[origin] * observation_probs.data[entry]
+            drawn = _columns(
+                file, file.observations, observation_probs.indices[entry].astype(np.int64)
+            )
         drawn |= _columns(file, file.after, landed)
     columns = [drawn[name] if name in drawn else given[name][state] for name in function.parents]
     terms = np.broadcast_to(function.cells.values_at(columns), len(state))

@@ -82,6 +82,8 @@ def parse_xml(text: str) -> Element:
     try:
         parser.Parse(body.encode(errors="replace"), True)
     except expat.ExpatError as error:
-        cause = f"the XML is malformed: {expat.ErrorString(error.code)}; mend it here or just above"
+        cause = (
+            f"the XML is malformed: {expat.ErrorString(error.code)}; correct it here or just above"
+        )
         raise LineError(skipped + error.lineno, cause) from None
     return path[0].children[0]

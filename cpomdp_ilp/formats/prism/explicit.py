@@ -122,7 +122,7 @@ def _warn_of_hidden_choices(
 
     if not (difference(available, given.seen) or difference(commands, given.seen)):
         return
-    group = _confusable(given, action, goes_on)
+    group = _indistinguishable(given, action, goes_on)
     if found := difference(available, group):
         message = (
             "{}, and only one has the action {!r}. PRISM refuses that. Here a plan takes an action "
@@ -138,7 +138,7 @@ def _warn_of_hidden_choices(
     warnings.warn(message.format(*found), CpomdpWarning, stacklevel=1)
 
 
-def _confusable(given: Explicit, action: Ints, goes_on: Bools) -> Ints:
+def _indistinguishable(given: Explicit, action: Ints, goes_on: Bools) -> Ints:
     """Groups of states, such that the states which one history leaves possible lie in one group."""
     matrix, S = given.choices.matrix, len(given.seen)
     choice = owners(matrix.indptr)

@@ -29,7 +29,7 @@ _QUICK_STATES, _QUICK_ENTRIES = 100_000, 5_000_000
 REMEMBERED = "previous:"
 
 
-class _Catalogue:
+class _Valuations:
     """Distinct valuations of some fluents, numbered as they are met."""
 
     def __init__(self, what: str, fluents: Iterable[str]) -> None:
@@ -73,7 +73,7 @@ class Enumeration:
         self._ground, self._horizon, self._deadline = ground, horizon, deadline
         self._actions, self._used = JointActions(ground), set[int]()
         self.quick_horizon = 0
-        self._states = _Catalogue("states", [*ground.following.values(), *ground.remembered])
+        self._states = _Valuations("states", [*ground.following.values(), *ground.remembered])
         self._now = {name: at for at, name in enumerate(ground.following)}
         # For each run of rows: the states, actions, numbers of outcomes, next states and chances.
         self._transitions: list[tuple[Ints, Ints, Ints, Ints, Any]] = []
@@ -118,22 +118,22 @@ class Enumeration:
         used = np.array(sorted(self._used, key=self._actions.keys.__getitem__))
         action = np.argsort(used)[np.searchsorted(np.sort(used), action)]
         ends = self._ends(everyone)
-        resting = np.flatnonzero(ends | (everyone >= self._done))
+        unexpanded = np.flatnonzero(ends | (everyone >= self._done))
         available, reward = np.zeros((S, len(used)), bool), np.zeros((S, len(used)))
-        available[state, action], available[resting] = True, True
+        available[state, action], available[unexpanded] = True, True
         reward[state, action] = np.concatenate(self._rewards)
         rows = sparse.csr_array((chance, landed, _starts(count)), (len(count), S))
-        loops = _ones(resting, resting, (S, S))
-        moves = [
+        loops = _ones(unexpanded, unexpanded, (S, S))
+        transitions = [
             _placed(rows, np.flatnonzero(action == a), state, S) + loops for a in range(len(used))
         ]
         remembered = self._ground.remembered
         vocabulary = None if remembered else self._ground.vocabulary("state-fluent")
         fluents = [*self._ground.following, *remembered]
         states = self._names(self._states, fluents, len(self._now), vocabulary)
-        sights, observations = sparse.eye_array(S, format="csr"), states
+        observation_probs, observations = sparse.eye_array(S, format="csr"), states
         if self._ground.observed:
-            sights, observations = self._observation_probs(used, moves)
+            observation_probs, observations = self._observation_probs(used, transitions)
         named = {name: self._holds([term], everyone) for name, term in labels.items()}
         actions = [self._action_name(self._actions.changes(a)) for a in used.tolist()]
         for at in np.flatnonzero(~self._holds(self._ground.invariants, everyone))[:1]:
@@ -144,8 +144,8 @@ class Enumeration:
         for at in np.flatnonzero(~available.any(axis=1))[:1]:
             warn(f"the state {states[at]} can be reached and allows no action, so plans avoid it")
         model = POMDP(
-            moves,
-            sights,
+            transitions,
+            observation_probs,
             reward,
             everyone == 0,
             discount,
@@ -236,16 +236,16 @@ class Enumeration:
     def _adapt_stride(self, num_rows: int, num_branches: int) -> None:
         self._stride = max(1, min(8 * self._stride, _BRANCHES * num_rows // num_branches))
 
-    def _observation_probs(self, used: Ints, moves: list[Any]) -> tuple[Any, list[Fluents]]:
+    def _observation_probs(self, used: Ints, transitions: list[Any]) -> tuple[Any, list[Fluents]]:
         """Rows that no action leads to are never used, and show the first observation."""
         observed, S = self._ground.observed, len(self._states)
-        seen = _Catalogue("observations", observed)
+        seen = _Valuations("observations", observed)
         reads = sorted(
             frozenset().union(*(term.reads for term in observed.values()))
             & self._ground.idle.keys()
         )
         views = [tuple(self._actions.value(name, a) for name in reads) for a in used]
-        landings = [np.flatnonzero(np.bincount(own.indices, minlength=S)) for own in moves]
+        landings = [np.flatnonzero(np.bincount(own.indices, minlength=S)) for own in transitions]
         found, self._stride, entries = {}, _FIRST_ROWS, 0
         for view in dict.fromkeys(views):  # Actions that the observations treat alike share rows.
             alike = [a for a, own in enumerate(views) if own == view]
@@ -254,17 +254,19 @@ class Enumeration:
             counts = np.diff(found[view][1][2])
             entries += sum(int(counts[np.searchsorted(states, landings[a])].sum()) for a in alike)
             check_size(ENTRIES, entries)
-        sights = []
+        observation_probs = []
         for view, landed in zip(views, landings, strict=True):
             states, parts = found[view]
             rows = sparse.csr_array(parts, (len(states), len(seen)))
             unused = np.setdiff1d(np.arange(S), landed)
             filler = _ones(unused, 0 * unused, (S, len(seen)))
-            sights.append(_placed(rows, np.searchsorted(states, landed), states, S) + filler)
+            observation_probs.append(
+                _placed(rows, np.searchsorted(states, landed), states, S) + filler
+            )
         vocabulary = self._ground.vocabulary("observ-fluent")
-        return sights, self._names(seen, seen.fluents, len(observed), vocabulary)
+        return observation_probs, self._names(seen, seen.fluents, len(observed), vocabulary)
 
-    def _shown(self, seen: _Catalogue, states: Ints, action: int) -> tuple[Any, Any, Any]:
+    def _shown(self, seen: _Valuations, states: Ints, action: int) -> tuple[Any, Any, Any]:
         """The parts of a sparse matrix with a row for each of `states`."""
         columns = {name: at for at, name in enumerate(self._states.fluents)}
         parts, entries = [], 0
@@ -285,11 +287,15 @@ class Enumeration:
         return chance, shown.astype(np.int32), _starts(counts)
 
     def _names(
-        self, catalogue: _Catalogue, fluents: list[str], num_own: int, vocabulary: Vocabulary | None
+        self,
+        valuations: _Valuations,
+        fluents: list[str],
+        num_own: int,
+        vocabulary: Vocabulary | None,
     ) -> list[Fluents]:
         """The fluents after the first `num_own` are remembered ones."""
-        words: list[list[str]] = [[] for _ in range(len(catalogue))]
-        for at, (name, values) in enumerate(zip(fluents, catalogue.values, strict=True)):
+        words: list[list[str]] = [[] for _ in range(len(valuations))]
+        for at, (name, values) in enumerate(zip(fluents, valuations.values, strict=True)):
             for value in np.unique(values).tolist():
                 if word := self._ground.word(name, value):
                     word = REMEMBERED * (at >= num_own) + word

@@ -37,10 +37,12 @@ def read_rddl(
     pyRDDLGym spells them. A fluent that is not bool is there as `name=value`.
 
     Args:
-        instance: Its file, unless the domain's holds it too.
+        domain: The domain's file.
+        instance: The instance's file, unless the domain's file holds it too.
         horizon: In place of the instance's. Only the states that it reaches are enumerated.
         labels: By name, RDDL expressions on the state. They become `model.labels`.
-        time_limit, memory_limit: Seconds and gigabytes for reading.
+        time_limit: The most seconds for reading. None means no limit.
+        memory_limit: The most gigabytes for the same.
 
     Returns:
         The problem, with a full horizon.
