@@ -9,7 +9,7 @@ QUICK = tests/test_surface.py tests/test_stored_files.py tests/test_extending.py
 	tests/search tests/solving/test_guarantees.py tests/solving/test_tolerances.py \
 	tests/solving/test_distrust.py -k "not campaign and not large_optima"
 
-.PHONY: demo kernels quick test coverage lint installs lowest pulp-solvers campaign benchmarks reference
+.PHONY: demo kernels quick test coverage lint installs lowest pulp-solvers campaign benchmarks docs
 
 demo: $(VENV)/core
 	@$(BIN)/cpomdp-ilp solve examples/rover.toml
@@ -52,8 +52,9 @@ campaign: $(VENV)/dev
 benchmarks: $(VENV)/dev
 	$(BIN)/python -m benchmarks --write
 
-reference: $(VENV)/core
-	$(BIN)/python docs/make_reference.py
+# Writes site/. mkdocstrings needs ruff on the path to lay out signatures.
+docs: $(VENV)/dev
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/mkdocs build --strict
 
 $(BIN)/python:
 	@$(PYTHON) -m venv $(VENV)
