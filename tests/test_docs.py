@@ -1,73 +1,83 @@
-"""The manual's examples run, and its links and paths lead somewhere."""
+"""The manual's examples print what it shows, and its links and paths lead somewhere."""
 
-import os
+import doctest
 import re
 import runpy
-import shutil
-import subprocess
-import sys
+from importlib import import_module
 from pathlib import Path
 
 import nbformat
 import pytest
-from distributed import LocalCluster
 from nbclient import NotebookClient
 
 import cpomdp_ilp as ci
-from tests.support.cases import ROOT
+from tests import manual
+from tests.manual import PAGES, ROOT, blocks
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
-
-
-def having(language):
-    pages = [page for page in PAGES if blocks(page, language)]
-    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
+PUBLIC_MODULES = [f"cpomdp_ilp{end}" for end in ("", ".domains", ".plots", ".adapter", ".testing")]
+WITH_DOCTESTS = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+    for path in sorted((ROOT / "cpomdp_ilp").rglob("*.py"))
+    if re.search(r"(?m)^ *>>> ", path.read_text("utf-8"))
+]
 
 
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
-    shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    (tmp_path / "example.json").write_text(blocks(ROOT / "docs" / "formats.md", "json")[0])
+    manual.prepare(tmp_path)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
 
 
-@having("python")
-def test_python_examples_run(page):
-    names = {"__name__": "manual"}
-    for block in blocks(page, "python"):
-        exec(compile(block, page.name, "exec"), names)
-    assert len(names) > 2
+@pytest.mark.parametrize("page", list(filter(manual.examples, PAGES)), ids=lambda page: page.name)
+def test_examples_print_and_draw_what_the_page_shows(page):
+    wrong = [(example["shown"], printed) for example, printed in manual.wrong_outputs(page)]
+    assert wrong == [], f"If the new output is right, run: python -m tests.manual {page}"
+    for picture in manual.pictures(page):
+        assert Path(picture.name).stat().st_size > 0
 
 
-@having("sh")
-def test_commands_run(page):
-    for line in "".join(blocks(page, "sh")).splitlines():
-        if line.startswith("make "):  # The target must exist. Running it would run these tests.
-            subprocess.run(
-                ["make", "-n", "-C", ROOT, line.split()[1]], check=True, capture_output=True
-            )
-        elif line.startswith(
-            "dask "
-        ):  # A fixed port may be taken, so only the options are checked.
-            subprocess.run(line.replace("&", "--help"), shell=True, check=True, capture_output=True)
-        elif "--scheduler" in line:
-            with LocalCluster(
-                host="127.0.0.1",
-                n_workers=1,
-                processes=False,
-                protocol="tcp",
-                dashboard_address=None,
-            ) as own:
-                line = re.sub(r"tcp://\S+", own.scheduler_address, line)
-                assert subprocess.check_output(line, shell=True, text=True).count("optimal") >= 6
-        else:
-            done = subprocess.run(line, shell=True, capture_output=True, text=True)
-            assert (done.returncode, done.stderr) == (0, ""), line
+def test_no_output_is_shown_in_a_comment_where_nothing_checks_it():
+    code = "".join(block for page in PAGES for block in blocks(page, "python"))
+    assert re.findall(r"print\(.*\) +#.*", code) == []
+
+
+@pytest.mark.parametrize(
+    ("shown", "is_right"),
+    [
+        ("value 1.25 in 0.5 s", True),
+        ("value   1.2... in 31 ms", True),
+        ("value 1.26 in 0.5 s", False),
+        ("value 1.2 in 0.5 s", False),
+        ("value 1.3...", False),
+        ("value 1.25", False),
+        ("", False),
+    ],
+)
+def test_the_checker_finds_a_wrong_output_and_rewrites_only_that(shown, is_right):
+    page = Path("page.md")
+    text = "```python\nprint('value 1.25 in 2 s')\n```\n\n```text\n{}\n```\n\nMore.\n"
+    page.write_text(text.format(shown))
+    assert (manual.wrong_outputs(page) == []) == is_right
+    manual.refresh(page)
+    assert page.read_text() == text.format(shown if is_right else "value 1.25 in 2 s")
+
+
+def test_the_checker_finds_a_command_that_fails_or_prints_something_else():
+    page = Path("page.md")
+    page.write_text("```sh\ncpomdp-ilp info examples/rover.pomdp\n```\n```text\nno states\n```\n")
+    [(_, printed)] = manual.wrong_outputs(page)
+    assert "crawl" in printed
+    page.write_text("```sh\ncpomdp-ilp info missing.pomdp\n```\n")
+    with pytest.raises(ci.CpomdpError, match="missing"):
+        manual.wrong_outputs(page)
+
+
+@pytest.mark.parametrize("module", WITH_DOCTESTS)
+def test_docstring_examples_print_what_they_show(module):
+    flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+    done = doctest.testmod(import_module(module), extraglobs={"ci": ci}, optionflags=flags)
+    assert done.attempted > 0
+    assert done.failed == 0
 
 
 def test_the_example_files_are_valid():
@@ -80,9 +90,9 @@ def test_the_example_files_are_valid():
 
 
 def test_the_manuals_backend_is_the_one_that_the_install_check_runs():
-    page, example = ROOT / "docs" / "architecture.md", ROOT / "examples" / "scipy-backend"
-    assert blocks(page, "python")[0] == (example / "scipy_backend.py").read_text()
-    assert blocks(page, "toml")[0] in (example / "pyproject.toml").read_text()
+    page, example = ROOT / "docs" / "contributing.md", ROOT / "examples" / "scipy-backend"
+    assert (example / "scipy_backend.py").read_text() in blocks(page, "python")
+    assert any(block in (example / "pyproject.toml").read_text() for block in blocks(page, "toml"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -94,13 +104,17 @@ def test_links_and_source_paths_exist(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
-    for path in re.findall(r"`(\w+/\w+\.py)`", text):
-        assert (ROOT / "cpomdp_ilp" / path).exists(), path
+    for path in re.findall(r"`((?:\w+/)+\w+\.py)`", text):
+        assert (ROOT / "cpomdp_ilp" / path).exists() or (ROOT / path).exists(), path
 
 
-def test_the_reference_page_is_current():
-    made = runpy.run_path(str(ROOT / "docs" / "make_reference.py"))["page"]()
-    assert made == (ROOT / "docs" / "reference.md").read_text("utf-8"), "run 'make reference'"
+def test_every_public_name_is_in_the_reference():
+    expand = runpy.run_path(str(ROOT / "docs" / "hooks.py"))["expand_public_names"]
+    entries = re.findall(r"(?m)^::: (.*)\.(\w+)$", expand((ROOT / "docs/reference.md").read_text()))
+    listed = [getattr(import_module(module), name) for module, name in entries]
+    listed += [ci.domains, ci.plots]  # These have sections of their own.
+    for module in map(import_module, PUBLIC_MODULES):
+        assert [name for name in module.__all__ if getattr(module, name) not in listed] == []
 
 
 def test_the_notebook_runs_in_a_real_kernel_and_displays_richly():
@@ -115,6 +129,6 @@ def test_the_notebook_runs_in_a_real_kernel_and_displays_richly():
 
 
 def test_every_exported_function_is_in_the_manual():
-    manual = "".join(page.read_text() for page in PAGES if page.name != "reference.md")
+    text = "".join(page.read_text() for page in PAGES if page.name != "reference.md")
     names = [name for name in ci.__all__ if name.islower()] + ci.plots.__all__ + ci.domains.__all__
-    assert [name for name in names if name not in manual] == []
+    assert [name for name in names if name not in text] == []
