@@ -32,6 +32,7 @@ plugins:
           paths: [.]
           options:
             docstring_section_style: list
+            extensions: [docs/docstrings.py]
             filters: ["!^_", "^__call__$"]
             heading_level: 3
             inherited_members: true

@@ -60,7 +60,7 @@ def matches(shown, printed):
 
 
 def wrong_outputs(page):
-    """Run a page in the current folder. List each example that printed something else, with that."""
+    """Run a page in the current folder. Return (example, printed) for each wrong output."""
     names, wrong = {"__name__": "manual"}, []
     for example in examples(page):
         with redirect_stdout(io.StringIO()) as printed:
