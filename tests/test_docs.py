@@ -98,7 +98,7 @@ def test_the_manuals_backend_is_the_one_that_the_install_check_runs():
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_and_source_paths_exist(page):
     text = re.sub(r"(?ms)^```.*?^```", "", page.read_text())
-    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
+    for path, anchor in re.findall(r"\]\((?!https://)([^)#]*)#?([^)]*)\)", text):
         target = page.parent / path if path else page
         assert target.exists(), path
         if anchor:
