@@ -6,6 +6,8 @@ and then waits. There are exponentially many such plans, and branching cannot te
 plan that waits is made to wait until the horizon.
 """
 
+from typing import Any
+
 import numpy as np
 
 from cpomdp_ilp._util.arrays import Ints, gather, offsets, owners
@@ -96,7 +98,7 @@ def _idle_actions(problem: Problem) -> list[int]:
         or any(own.every_history or not own.is_stationary(problem.horizon) for own in monitors)
     ):
         return []
-    is_charged = rewards.any(axis=(0, 1))
+    is_charged: Any = rewards.any(axis=(0, 1))
     for monitor in monitors:
         is_charged = is_charged | monitor.action_table.any(axis=(0, 1))
     idle, tables = [], tables_of(model)

@@ -44,7 +44,11 @@ class Program:
         return np.where(np.isfinite(self.row_upper), self.row_upper, self.row_lower)
 
     def fractional_rows(self) -> Bools:
-        """The rows that hold a number that is not a modest integer."""
+        """Find the rows that hold a number that is not a modest integer.
+
+        Returns:
+            A boolean for each row.
+        """
         data, side = self.matrix.data, self.right_side
         odd = np.flatnonzero((data != np.round(data)) | (np.abs(data) > 1e6))
         rows = side != np.round(side)

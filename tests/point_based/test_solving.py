@@ -13,7 +13,7 @@ import cpomdp_ilp as ci
 from cpomdp_ilp.core.tuning import Tuning
 from cpomdp_ilp.formats.policy_json import to_document
 from cpomdp_ilp.point_based import method, value_function
-from cpomdp_ilp.point_based.lower.sweep import sweep
+from cpomdp_ilp.point_based.lower import sweep
 from cpomdp_ilp.policy import forward
 from tests.long_campaign import long_case
 from tests.support.cases import MIP_BACKENDS, cases, to_problem
