@@ -15,6 +15,14 @@ def printable(name: object) -> str:
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
+def history_in_words(observations: Iterable[object], most: int = 8) -> str:
+    """With the middle left out of a long one."""
+    seen = [*map(printable, observations)]
+    if len(seen) > most:
+        seen[most - 2 : -1] = [f"({len(seen) - most + 1} more)"]
+    return ", ".join(seen)
+
+
 def finite(value: float | None) -> float | None:
     """`value`, or None where JSON has no way to write it."""
     return float(value) if value is not None and math.isfinite(value) else None

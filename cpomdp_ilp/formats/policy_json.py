@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -20,11 +21,14 @@ from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.team import Team
 from cpomdp_ilp.policy.graph import START, UNSEEN, PolicyGraph
 from cpomdp_ilp.policy.mixture import Mixture, Plan
-from cpomdp_ilp.policy.policy import Policy, graph_of
+from cpomdp_ilp.policy.policy import Policy, graph_of, stated_of, stated_policy
+from cpomdp_ilp.policy.rules import has_cycles
+from cpomdp_ilp.policy.user_policies import graph_of_nodes, missing_edges
 
 FORMAT = "cpomdp-ilp policy"
-# Version 2 adds mixtures and teams, which hold plans of version 1. One plan is written as that.
-VERSION, ONE_PLAN = 2, 1
+# Version 2 adds mixtures and teams, and version 3 adds cycles. Each file has the lowest version
+# that can hold it.
+VERSION, SEVERAL, ONE_PLAN = 3, 2, 1
 # How other tools' policies, and our own other files, begin.
 _NUMBER = r"[-+]?[\d.]+(?:[eE][-+]?\d+)?"
 _FOREIGN = {
@@ -37,6 +41,7 @@ _FOREIGN = {
     "a checkpoint": r'\s*\{"format": "cpomdp-ilp checkpoint"',
     "a problem file": r"(?im)(\s|#.*$)*+(version|model|horizon)\s*=",
 }
+_CONTENTS, _DIGESTS = {"nodes", "actions", "mixture", "members"}, {"model", "identity"}
 _ONLY_OURS = "which is not a plan that can be loaded; make one with save_policy or 'solve --save'"
 
 
@@ -56,7 +61,10 @@ def save_policy(policy: Plan | Sequence[Plan], path: PathLike) -> None:
 
 
 def load_policy(path: PathLike, problem: Problem | POMDP | Team) -> Any:
-    """Read what `save_policy` wrote.
+    """Read what `save_policy` wrote, or a policy written by hand.
+
+    A file written by hand needs only "start" and "nodes". It is checked as `Policy.from_graph`
+    checks its arguments. It holds at any horizon, and so does a saved policy with cycles.
 
     Args:
         path: The file.
@@ -75,19 +83,19 @@ def load_policy(path: PathLike, problem: Problem | POMDP | Team) -> Any:
 
 
 def saved_horizon(path: PathLike) -> int | None:
-    """None if a team's members differ in theirs."""
+    """None if a team's members differ in theirs, or a file written by hand has none."""
     with reading(path) as text:
         document = _checked(_parsed(text))
-        return None if document.get("horizon", 0) is None else _horizon(document)
+        return None if document.get("horizon") is None else _horizon(document)
 
 
 def to_document(plan: Plan | Sequence[Plan]) -> dict[str, Any]:
     if isinstance(plan, Policy):
         return _plan_document(plan)
-    head = {"format": FORMAT, "version": VERSION}
     if isinstance(plan, Mixture):
-        parts = [{"weight": weight, "policy": _plan_document(policy)} for weight, policy in plan]
-        return head | {"horizon": plan.problem.horizon, "mixture": parts}
+        documents = [_plan_document(policy) for _, policy in plan]
+        parts = [{"weight": w, "policy": own} for (w, _), own in zip(plan, documents, strict=True)]
+        return _head(documents) | {"horizon": plan.problem.horizon, "mixture": parts}
     if not (isinstance(plan, list | tuple) and plan and all(isinstance(p, Plan) for p in plan)):
         raise CpomdpError(
             "policy must be a Policy, a Mixture, or for a team a list of them, "
@@ -95,14 +103,19 @@ def to_document(plan: Plan | Sequence[Plan]) -> dict[str, Any]:
         )
     horizons = {member.problem.horizon for member in plan}
     horizon = horizons.pop() if len(horizons) == 1 else None
-    return head | {"horizon": horizon, "members": [*map(to_document, plan)]}
+    documents = [*map(to_document, plan)]
+    return _head(documents) | {"horizon": horizon, "members": documents}
+
+
+def _head(parts: list[dict[str, Any]]) -> dict[str, Any]:
+    return {"format": FORMAT, "version": max(SEVERAL, *(part["version"] for part in parts))}
 
 
 def _laid_out(document: dict[str, Any], indent: str) -> str:
     def text(key: str, value: Any) -> str:
         if key == "policy":
             return _laid_out(value, indent + " ")
-        if not isinstance(value, list):
+        if not isinstance(value, list) or key == "stops":
             return json.dumps(value)
         items = (json.dumps(x) if key == "nodes" else _laid_out(x, indent + "  ") for x in value)
         return "[\n" + ",\n".join(f"{indent}  {item}" for item in items) + f"\n{indent} ]"
@@ -118,24 +131,34 @@ def _plan_document(policy: Policy) -> dict[str, Any]:
     following: list[dict[str, int]] = [{} for _ in graph.action]
     for key, target in zip(graph.key.tolist(), graph.target.tolist(), strict=True):
         following[key // graph.width][observations[key % graph.width]] = target - 1
+    nodes: list[dict[str, Any]] = [
+        {"action": actions[action], "next": edges}
+        for action, edges in zip(graph.action[1:].tolist(), following[1:], strict=True)
+    ]
+    stated, is_cyclic = stated_of(policy), has_cycles(graph)
+    for node, name in zip(nodes, stated.names if stated else (), strict=False):
+        node["name"] = name
+    stops = (stated.stops if stated else missing_edges(graph)) if is_cyclic else np.zeros(0, int)
     sees_first = tables_of(model).initial_observation is not None
+    start: dict[str, Any] = {}
+    for node, seen in (divmod(key, graph.width) for key in stops.tolist()):
+        if node or sees_first:
+            (nodes[node - 1] if node else start).setdefault("stops", []).append(observations[seen])
     return {
         "format": FORMAT,
-        "version": ONE_PLAN,
+        "version": VERSION if is_cyclic else ONE_PLAN,
         "model": model_digest(model, stable_text, former=False),
         "identity": model_identity(model, former=False),
         "horizon": problem.horizon,
         "start": following[0] if sees_first else next(iter(following[0].values()), None),
-        "nodes": [
-            {"action": actions[action], "next": edges}
-            for action, edges in zip(graph.action[1:].tolist(), following[1:], strict=True)
-        ],
+        **start,
+        "nodes": nodes,
     }
 
 
 def _parsed(text: str) -> Any:
     try:
-        return json.loads(text)
+        return json.loads(text, object_pairs_hook=_distinct_keys)
     except (ValueError, RecursionError) as error:
         for kind, opening in _FOREIGN.items():
             if re.match(opening, text):
@@ -143,16 +166,31 @@ def _parsed(text: str) -> Any:
         raise CpomdpError(f"this is not valid JSON ({error}); save the policy again") from None
 
 
+def _distinct_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(found := dict(pairs)) < len(pairs):
+        key = Counter(key for key, _ in pairs).most_common(1)[0][0]
+        raise CpomdpError(f"the key {key!r} stands twice in one object; remove one")
+    return found
+
+
 def _checked(document: Any) -> dict[str, Any]:
+    if (
+        isinstance(document, dict)
+        and _CONTENTS & document.keys()
+        and not _DIGESTS & document.keys()
+    ):
+        is_bare = "format" not in document or not {"mixture", "members"} & document.keys()
+        document = ({"format": FORMAT, "version": VERSION} if is_bare else {}) | document
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise CpomdpError("this is no saved policy; make one with save_policy or 'solve --save'")
-    is_second = {"mixture", "members"} & document.keys() or document.get("version") == str(VERSION)
-    meant = VERSION if is_second else ONE_PLAN
+    meant = SEVERAL if {"mixture", "members"} & document.keys() else ONE_PLAN
     check_version(document.get("version"), VERSION, f'"version": {meant}')
     return document
 
 
 def _horizon(document: dict[str, Any]) -> int:
+    if "horizon" not in document:
+        raise CpomdpError("it has no horizon; add one, or load it with a Problem")
     return checks.whole("the policy's horizon", _whole(document.get("horizon")), 1)
 
 
@@ -162,7 +200,8 @@ def _whole(number: Any) -> Any:
 
 
 def from_document(document: Any, problem: Problem | POMDP | Team) -> Any:
-    members = _checked(document).get("members") if _checked(document)["version"] > 1 else None
+    document = _checked(document)
+    members = document.get("members") if document["version"] > ONE_PLAN else None
     if isinstance(problem, Team):
         if not isinstance(members, list):
             raise CpomdpError(
@@ -188,8 +227,8 @@ def from_document(document: Any, problem: Problem | POMDP | Team) -> Any:
 
 
 def _policy(document: dict[str, Any], problem: Problem) -> Policy:
-    horizon, model = _horizon(document), problem.model
-    if _is_for(document, model, former=False):
+    model, is_saved = problem.model, bool(_DIGESTS & document.keys())
+    if not is_saved or _is_for(document, model, former=False):
         observations = model.observations
     elif _is_for(document, model, former=True):
         observations = former_names(model.observations)
@@ -197,12 +236,59 @@ def _policy(document: dict[str, Any], problem: Problem) -> Policy:
         raise CpomdpError(
             "the policy was made for another model; load it with that one, or solve again"
         )
-    if horizon != problem.horizon:
+    # In the first versions, a missing edge stops. Only the horizon tells that from a fault.
+    is_strict = document["version"] == VERSION or (problem.full_horizon and not is_saved)
+    is_timed = not is_strict and (is_saved or "horizon" in document)
+    if is_timed and (horizon := _horizon(document)) != problem.horizon:
         raise CpomdpError(f"the policy's horizon is {horizon}, not {problem.horizon}; use that one")
+    if not is_saved or is_strict or _has_names(document.get("nodes")):
+        return _by_names(document, problem, is_strict)
     try:
         return Policy(problem, _graph(document, model, observations))
     except (KeyError, TypeError, AttributeError, ValueError) as error:
         raise CpomdpError(f"the policy is damaged at {error}; save it again") from None
+
+
+def _by_names(document: dict[str, Any], problem: Problem, is_strict: bool) -> Policy:
+    """As `Policy.from_graph` reads it. The nodes are a list, or an object with their names."""
+    model = problem.model
+    actions, observations = (
+        dict(zip(_texts(labels), labels, strict=True))
+        for labels in (model.actions, model.observations)
+    )
+    if "actions" in document and "nodes" not in document:
+        checks.instance("actions", document["actions"], list)
+        return Policy.from_actions(problem, [_named(a, actions) for a in document["actions"]])
+    if not ("start" in document and isinstance(listed := document.get("nodes"), list | dict)):
+        raise CpomdpError('a policy needs "start" and a list of "nodes", or a list of "actions"')
+
+    def edges(part: dict[str, Any], following: Any) -> Any:
+        if not isinstance(following, dict):
+            return _whole(following)
+        checks.instance("stops", stops := part.get("stops", []), list)
+        pairs = [*following.items(), *((seen, None) for seen in stops)]
+        if len({str(seen) for seen, _ in pairs}) < len(pairs):
+            raise CpomdpError('an observation is listed twice in "next" and "stops"; remove one')
+        return {_named(str(seen), observations): _whole(target) for seen, target in pairs}
+
+    nodes, names = {}, []
+    for key, node in listed.items() if isinstance(listed, dict) else enumerate(listed):
+        if not (isinstance(node, dict) and "action" in node):
+            raise CpomdpError(f'the node {key!r} must be an object with "action" and "next"')
+        checks.known_names("key", node, ("action", "next", "stops", "name"))
+        nodes[key] = _named(node["action"], actions), edges(node, node.get("next", {}))
+        names += [str(node.get("name", key))] * (node["action"] is not None)
+    graph, stated = graph_of_nodes(problem, nodes, edges(document, document["start"]), is_strict)
+    is_named = isinstance(listed, dict) or _has_names(listed)
+    return stated_policy(problem, graph, stated._replace(names=tuple(names) * is_named))
+
+
+def _has_names(nodes: Any) -> bool:
+    return isinstance(nodes, list) and any(isinstance(n, dict) and "name" in n for n in nodes[:1])
+
+
+def _named(given: Any, by_text: dict[str, Hashable]) -> Any:
+    return by_text.get(given, given) if isinstance(given, str) else given
 
 
 def _is_for(document: dict[str, Any], model: POMDP, former: bool) -> bool:

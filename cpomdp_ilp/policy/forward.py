@@ -4,7 +4,7 @@ Every result is checked here, so this shares no arithmetic with the builder. It 
 joint distribution of plan node and state forward, and counts failure as it lands.
 """
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,6 +32,17 @@ class Expectation(NamedTuple):
     usage: Table
     early_stop: tuple[int, Hashable] | None  # a step and a state at which it stops, and must not
     size: float  # the value that the rewards' sizes would give, which says how much may cancel
+
+
+class Moment(NamedTuple):
+    """After the action of a step."""
+
+    step: int
+    actions: Table  # the probability of each
+    totals: Table  # the value and the usages so far
+    node: Ints  # with `state` and `mass`: the runs that took the action, as they were before it
+    state: Ints
+    mass: Table
 
 
 class _Layers:
@@ -75,12 +86,14 @@ class _Layers:
         return moved
 
 
-def expectation(problem: Problem, graph: PolicyGraph) -> Expectation:
+def expectation(
+    problem: Problem, graph: PolicyGraph, watch: Callable[[Moment], None] | None = None
+) -> Expectation:
     model, monitors, layers = problem.model, problem._monitors, _Layers(problem)
     if unknown := [own for own in monitors if not (isinstance(own, _CHECKED) or own.has_memory)]:
         raise NotImplementedError(f"the evaluator cannot check a {type(unknown[0]).__name__}")
     risks = {k: monitor for k, monitor in enumerate(monitors) if isinstance(monitor, RiskMonitor)}
-    earned, usage = [], np.zeros(len(monitors))
+    earned, usage = np.zeros(2), np.zeros(len(monitors))  # The value, and its magnitude.
 
     start = np.flatnonzero(model.initial_belief)
     shares = [
@@ -107,15 +120,16 @@ def expectation(problem: Problem, graph: PolicyGraph) -> Expectation:
             has_ended = stopped & model._terminal[state]
             if early_stop is None and len(others := state[stopped & ~has_ended]):
                 early_stop = step, model.states[others[0]]
-            earned.append(_final(problem, mass[has_ended], state[has_ended]))
+            earned += _final(problem, mass[has_ended], state[has_ended])
         node, layer, state, mass = node[going], layer[going], state[going], mass[going]
         if len(node) == 0:
             break
         action, last = graph.action[node], step == problem.horizon - 1
         row = action * model.num_states + state
         check_available(problem, state, action)
+        acting = [part[layer == 0] for part in (action, node, state, mass)] if watch else []
         weights = model.discount**step * np.where(layer == 0, mass, 0.0)
-        earned.append(_sums(weights * at_step(problem._rewards, step)[state, action]))
+        earned += _sums(weights * at_step(problem._rewards, step)[state, action])
         for k, monitor in enumerate(monitors):
             if isinstance(monitor, PenaltyMonitor):
                 usage[k] += np.sum(weights * at_step(monitor.table, step)[state, action])
@@ -143,11 +157,13 @@ def expectation(problem: Problem, graph: PolicyGraph) -> Expectation:
                 fails = (owner == k) & risk.risky[state]
                 usage[k] += mass[fails].sum()
                 mass[fails] = 0.0
+        if watch:
+            chances = np.bincount(acting[0], acting[3], model.num_actions).astype(np.float64)
+            watch(Moment(step, chances, np.append(earned[0], usage), *acting[1:]))
         if not last:
             node, layer, state, mass = _observe(problem, graph, node, layer, state, mass)
 
-    earned.append(_final(problem, mass[layer == 0], state[layer == 0]))
-    value, size = (sum((step[k] for step in earned), 0.0) for k in (0, 1))
+    value, size = (earned + _final(problem, mass[layer == 0], state[layer == 0])).tolist()
     return Expectation(value, usage, early_stop, size)
 
 

@@ -14,7 +14,7 @@ STOP = -1
 
 
 class PolicyGraph(NamedTuple):
-    """Nodes that act, joined by edges that observe. Several edges may share a target.
+    """Nodes that act, joined by edges that observe. There may be cycles.
 
     Node 0 stands before the first action. Its edges carry the model's initial observation,
     or `UNSEEN` where there is none. A missing edge means that the plan stops.

@@ -83,7 +83,7 @@ class Mixture(Sequence[tuple[float, Policy]]):
         return len(self._pairs)
 
     def __str__(self) -> str:
-        return self.to_text()
+        return "\n\n".join(f"{self._title(j)}\n{plan}" for j, (_, plan) in enumerate(self))
 
     def _repr_html_(self) -> str:
         return block(

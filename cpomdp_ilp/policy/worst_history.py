@@ -11,7 +11,7 @@ import numpy as np
 
 from cpomdp_ilp._util.arrays import Ints
 from cpomdp_ilp._util.limits import Limits
-from cpomdp_ilp._util.text import printable
+from cpomdp_ilp._util.text import history_in_words
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.policy.belief import Belief
 from cpomdp_ilp.policy.chain import chain_of
@@ -26,7 +26,6 @@ UNLIKELY = 1e-6
 # Usages count as equal within this share of the worst so far. It applies once, and not in each
 # step.
 _TIE = 1e-12
-_SHOWN = 8  # observations
 
 
 @dataclass(frozen=True)
@@ -56,11 +55,9 @@ class WorstHistory:
         return self.upper_bound == self.usage
 
     def __str__(self) -> str:
-        seen = [printable(observation) for observation in self.history]
-        if len(seen) > _SHOWN:
-            seen[_SHOWN - 2 : -1] = [f"({len(seen) - _SHOWN + 1} more)"]
         chance = f"p={self.probability:.3g}" if self.probability >= UNLIKELY else f"p<{UNLIKELY:g}"
-        where = f"after {', '.join(seen)} ({chance})" if seen else "at the start"
+        where = f"after {history_in_words(self.history)} ({chance})"
+        where = where if self.history else "at the start"
         for word, number in (("plan", self.plan), ("member", self.member)):
             where += "" if number is None else f" of {word} {number}"
         rest = f", the worst found; none passes {self.upper_bound:.6g}"

@@ -69,7 +69,7 @@ def test_rounding_in_the_last_digit_is_the_same_model():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 3}, "upgrade"),
+        ({"version": 4}, "upgrade"),
         ({"horizon": 3}, "horizon is 3, not 2"),
         ({"start": 99}, "damaged"),
         ({"format": 0}, "no saved policy"),
