@@ -106,7 +106,7 @@ class Instance(Fixed):
     def unreduced(self) -> Dynamics | None:
         """The dynamics with all policies, if `dynamics` leaves out symmetric ones."""
         whole, reduced = self._compiled
-        return None if reduced is whole else whole
+        return None if reduced is whole else self._weighted(whole)
 
     def with_masses(self, limits: Limits) -> Dynamics:
         """Dynamics whose last columns give the probability and the safe masses of a history."""

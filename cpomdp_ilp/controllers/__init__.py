@@ -1,0 +1,1 @@
+"""Finite-state controllers of a limited size: local search, and enumeration for tiny ones."""
