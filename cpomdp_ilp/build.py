@@ -33,6 +33,7 @@ from cpomdp_ilp.mip.solver import typical_cost
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.revisions import Kept
 from cpomdp_ilp.model.team import Team
+from cpomdp_ilp.policy.policy import Policy, graph_of
 from cpomdp_ilp.relaxation.lagrangian import relax
 from cpomdp_ilp.relaxation.presolve import presolve_for
 from cpomdp_ilp.results.result import Result
@@ -42,7 +43,9 @@ from cpomdp_ilp.solving.on_tree import BYTES_PER_VARIABLE, run_solver
 from cpomdp_ilp.solving.portfolio import prepare
 from cpomdp_ilp.tree.build import TreeCache, Trees
 from cpomdp_ilp.tree.histories import history_of, option_of
+from cpomdp_ilp.tree.plans import to_counts
 from cpomdp_ilp.tree.pruned_tree import PrunedTree
+from cpomdp_ilp.tree.sweeps import total_payoff
 
 _WRITERS = {".lp": lp_lines, ".mps": mps_lines}
 
@@ -288,9 +291,10 @@ class ILP(Fixed):
                 "a built ILP goes to a MIP backend as it is; "
                 "for other backends, formulations or presolve, call solve() on its problem"
             )
-        if Settings.of(settings | {"backend": backend}).randomised:
+        if (given := Settings.of(settings | {"backend": backend})).randomised or given.max_nodes:
             raise CpomdpError(
-                "an ILP's points are deterministic plans; for a mixture, solve() its problem"
+                "an ILP's points are deterministic plans of any size; for a mixture, or with "
+                "max_nodes, solve() its problem"
             )
         fixed = {"backend": backend, "formulation": self.formulation, "presolve": False}
 
@@ -310,7 +314,18 @@ class ILP(Fixed):
                 encoding = replace(self._encoding, program=self._program())
                 run_solver(instance, context, pruned, backend, encoding)
 
-        return execute(instance, Settings.of(settings | fixed), strategy)
+        def objection(policy: Policy) -> str:
+            counts = to_counts(self._pruned.histories, graph_of(policy))
+            pruned = self._with_rows(Context(instance, given, given.limits()))
+            if (
+                counts is None
+                or (total_payoff(pruned.tree, counts)[1:] > pruned.task.capacity).any()
+            ):
+                return "it breaks an added row"
+            return ""
+
+        settled = Settings.of(settings | fixed)
+        return execute(instance, settled, strategy, objection if self._rows else None)
 
     def write(self, path: PathLike, map_path: PathLike | None = None) -> None:
         """Write the ILP as a file that other solvers read.

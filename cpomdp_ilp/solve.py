@@ -1,6 +1,6 @@
 """From a problem to a verified plan."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -11,6 +11,7 @@ from cpomdp_ilp.core.settings import Settings
 from cpomdp_ilp.core.status import Progress
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.team import Team
+from cpomdp_ilp.policy.mixture import Plan
 from cpomdp_ilp.results.result import Result
 from cpomdp_ilp.solving.execute import execute
 
@@ -23,7 +24,7 @@ def solve(
     epsilon: float = 0.05,
     time_limit: float | None = None,
     presolve: bool = True,
-    warm_start: bool = True,
+    warm_start: bool | Plan | Sequence[Plan] = True,
     *,
     threads: int = 1,
     seed: int = 0,
@@ -34,6 +35,7 @@ def solve(
     randomised: bool = False,
     executor: Executor | None = None,
     absolute_gap: float = 0.0,
+    max_nodes: int | None = None,
 ) -> Result:
     """Find the best deterministic plan that keeps every constraint.
 
@@ -49,7 +51,9 @@ def solve(
         time_limit: Seconds of wall-clock time for the whole call. With none, a solve that has no
             proof in reach ends once its gap has stopped closing.
         presolve: Hand a solver only the part of the tree that can beat a quickly found plan.
-        warm_start: Give a solver a plan to start from, by the FPTAS or by greedy rounding.
+        warm_start: A policy to start from, or a team's list of them. If it fits, the result is
+            never worse. If not, it is repaired where that is possible, and a note says so. True
+            gives a MIP solver a start by the FPTAS or by greedy rounding, and False gives it none.
         threads: For a MIP solver, and for the point-based method.
         seed: Likewise. The same seed gives the same plan, unless a time limit ends the solve.
         progress: True shows progress on standard error. A function is called with it.
@@ -60,6 +64,8 @@ def solve(
         executor: For a `Team`: any `Executor`, or a Dask client, to spread its members over.
         absolute_gap: Also stop once |bound − value| ≤ absolute_gap, in the units of the value. With
             `gap=0`, only this counts. That suits a value that is mostly a constant.
+        max_nodes: Find the best finite-state controller with at most so many nodes. The dual bound
+            then holds for all such controllers. In a mixture or a team, each policy has this limit.
 
     Returns:
         The plan, its value and usages as checked against the model, and a dual bound.
@@ -91,6 +97,7 @@ def solve(
         randomised=randomised,
         executor=executor,
         absolute_gap=absolute_gap,
+        max_nodes=max_nodes,
     )
     return execute(Instance(problem), settings)
 

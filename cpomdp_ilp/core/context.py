@@ -12,7 +12,7 @@ from cpomdp_ilp._util.jit import clock
 from cpomdp_ilp._util.limits import Limits
 from cpomdp_ilp._util.text import finite
 from cpomdp_ilp.compile.instance import Instance
-from cpomdp_ilp.core.incumbent import Incumbent
+from cpomdp_ilp.core.incumbent import Candidate, Incumbent
 from cpomdp_ilp.core.settings import Settings
 from cpomdp_ilp.core.solution import Solution
 from cpomdp_ilp.core.status import Limit, Listener, Progress, Stats
@@ -29,6 +29,7 @@ class Context:
     Attributes:
         strategy: What solves the instances to which a reduction leads.
         limit: What cut the solve short, if anything did.
+        start: The user's own policy, if it fits.
         was_short_of_time: Whether a solve on the way ran out of its share of the time.
     """
 
@@ -45,6 +46,7 @@ class Context:
         context = weakref.proxy(self)  # With no cycle, a finished solve frees its arrays at once.
         self.incumbent = _incumbent(instance, settings, lambda: context.record())
         self.limit: Limit | None = None
+        self.start: Candidate[Solution] | None = None
         self.was_short_of_time = False
         self.stats, self.trace = Stats(), list[Progress]()
         self.notes, self.logs = list[str](), list[str]()

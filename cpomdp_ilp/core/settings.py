@@ -1,5 +1,6 @@
 """The checked arguments of a solve."""
 
+import hashlib
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -15,6 +16,8 @@ from cpomdp_ilp.core.status import Progress
 from cpomdp_ilp.core.tuning import Tuning
 from cpomdp_ilp.errors import CpomdpError, unknown
 from cpomdp_ilp.inputs.callbacks import check_signature
+from cpomdp_ilp.policy.mixture import Plan, as_mixture
+from cpomdp_ilp.policy.policy import Policy, graph_of
 
 FORMULATIONS = ("paper", "tight", "compact")
 #: The backends that are no MIP solver.
@@ -31,7 +34,7 @@ class Settings:
     epsilon: float = 0.05
     time_limit: float | None = None
     presolve: bool = True
-    warm_start: bool = True
+    warm_start: Any = True  # or the policy to start from
     threads: int = 1
     seed: int = 0
     progress: bool | Callable[[Progress], None] | None = False
@@ -41,6 +44,7 @@ class Settings:
     randomised: bool = False
     executor: Any = None
     absolute_gap: float = 0.0
+    max_nodes: int | None = None
     tuning: Tuning = field(default_factory=Tuning)
 
     @classmethod
@@ -67,7 +71,16 @@ class Settings:
         own["memory_limit"] = checks.number("memory_limit (in GB)", self.memory_limit, 1e-6)
         own["threads"] = checks.whole("threads", self.threads, 1, 1024)
         own["seed"] = checks.whole("seed", self.seed, 0, 2**31 - 2)
-        for name in ("presolve", "warm_start", "log", "randomised"):
+        if self.max_nodes is not None:
+            own["max_nodes"] = checks.whole("max_nodes", self.max_nodes, 1)
+        if isinstance(self.warm_start, list | tuple) and self.warm_start:
+            own["warm_start"] = tuple(self.warm_start)
+        if not (self.starts or isinstance(self.warm_start, int | np.generic | np.ndarray)):
+            raise CpomdpError(
+                "warm_start must be True or False, a Policy, a Mixture, or for a team a list of "
+                f"them, not {self.warm_start!r:.80}"
+            )
+        for name in ("presolve", "log", "randomised", *["warm_start"] * (not self.starts)):
             own[name] = checks.flag(name, own[name])
         if callable(self.progress):
             check_signature("progress", self.progress, "moment")
@@ -98,10 +111,24 @@ class Settings:
         names = (
             "backend formulation gap epsilon seconds presolve warm_start threads seed memory_limit"
         )
-        values = [v if isinstance(v := getattr(self, n), str) else float(v) for n in names.split()]
+        given = (
+            bool(self.warm_start) if n == "warm_start" else getattr(self, n) for n in names.split()
+        )
+        values = [own if isinstance(own, str) else float(own) for own in given]
         values += ["randomised"] * self.randomised
         values += ["absolute_gap", self.absolute_gap] * (self.absolute_gap > 0)
+        values += ["max_nodes", self.max_nodes] if self.max_nodes else []
+        for weight, policy in self.starts:
+            parts = (np.asarray(own, "<i8").tobytes() for own in graph_of(policy))
+            values += [weight, hashlib.sha256(b"".join(parts)).hexdigest()]
         return stable_text([values, sorted((self.options or {}).items())])
+
+    @property
+    def starts(self) -> list[tuple[float, Policy]]:
+        """The policies of `warm_start`, each with its weight in its mixture."""
+        plans = self.warm_start if isinstance(self.warm_start, tuple) else (self.warm_start,)
+        is_given = all(isinstance(plan, Plan) for plan in plans)
+        return [pair for plan in plans for pair in as_mixture(plan)] if is_given else []
 
     @property
     def seconds(self) -> float:
@@ -117,12 +144,14 @@ class Settings:
 
     @property
     def builds_trees(self) -> bool:
-        return self.backend in ("auto", "tree", "fptas") or self.solver is not None
+        builds = self.backend in ("auto", "tree", "fptas") or self.solver is not None
+        return builds and not self.max_nodes
 
     @property
     def needs_whole_tree(self) -> bool:
         """Whether the backend must get the paper's whole tree, however large."""
-        return self.backend == "fptas" or (self.solver is not None and not self.presolve)
+        needs = self.backend == "fptas" or (self.solver is not None and not self.presolve)
+        return needs and not self.max_nodes
 
     @property
     def solver(self) -> str | None:

@@ -1,7 +1,7 @@
 """What a method finds."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,8 @@ from cpomdp_ilp.policy.evaluate import PlanFigures
 from cpomdp_ilp.policy.forward import expectation
 from cpomdp_ilp.policy.graph import START, PolicyGraph
 from cpomdp_ilp.policy.mixture import Mixture, Plan, as_mixture
-from cpomdp_ilp.policy.policy import Policy, graph_of
+from cpomdp_ilp.policy.policy import Policy, graph_of, stated_of, stated_policy
+from cpomdp_ilp.policy.user_policies import Stated
 
 #: Policy graphs, each with the probability that it is drawn.
 Draws = Sequence[tuple[float, PolicyGraph]]
@@ -25,12 +26,14 @@ class Solution:
         graph: The whole solution as one graph on the tree that was searched, if it is one.
         figures: The evaluations that are known of its graphs.
         alternatives: The same mixtures with other weights, for where rounding rules these out.
+        stated: What the user has stated beside a graph, such as names, by the graph's `id`.
     """
 
     members: Sequence[Draws]
     graph: PolicyGraph | None = None
     figures: Sequence[PlanFigures] = ()
     alternatives: Sequence[Sequence[Draws]] = ()
+    stated: Mapping[int, Stated | None] = field(default_factory=dict)
 
     @classmethod
     def of(cls, graph: PolicyGraph, *figures: PlanFigures) -> "Solution":
@@ -39,10 +42,10 @@ class Solution:
 
     @classmethod
     def of_plans(cls, plans: Sequence[Plan]) -> "Solution":
-        if len(plans) == 1 and isinstance(plans[0], Policy):
-            return cls.of(graph_of(plans[0]))
         draws = {plan: [(w, graph_of(own)) for w, own in as_mixture(plan)] for plan in set(plans)}
-        return cls([draws[plan] for plan in plans])
+        stated = {id(graph_of(own)): stated_of(own) for p in draws for _, own in as_mixture(p)}
+        graph = graph_of(plans[0]) if len(plans) == 1 and isinstance(plans[0], Policy) else None
+        return cls([draws[plan] for plan in plans], graph, stated=stated)
 
     @classmethod
     def empty(cls, instance: Instance) -> "Solution":
@@ -56,6 +59,11 @@ class Solution:
         """Of a deterministic policy for one problem."""
         return self.members[0][0][1]
 
+    @property
+    def num_nodes(self) -> int:
+        """Of its largest policy."""
+        return max(len(graph.action) - 1 for draws in self.members for _, graph in draws)
+
     def versions(self, instance: Instance, randomised: bool) -> list[tuple[Plan, ...]]:
         """The members' plans, and then each alternative. Equal members that act alike share one."""
         made: dict[tuple[Any, ...], Plan] = {}
@@ -63,7 +71,10 @@ class Solution:
         def plan_for(member: Any, draws: Draws) -> Plan:
             key = (id(member), *((weight, id(graph)) for weight, graph in draws))
             if key not in made:
-                pairs = [(weight, Policy(member, graph)) for weight, graph in draws]
+                pairs = [
+                    (weight, stated_policy(member, graph, self.stated.get(id(graph))))
+                    for weight, graph in draws
+                ]
                 made[key] = Mixture(pairs) if randomised else pairs[0][1]
             return made[key]
 

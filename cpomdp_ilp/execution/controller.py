@@ -9,6 +9,7 @@ the original bound, whatever each solve returns.
 import warnings
 from collections.abc import Hashable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -87,6 +88,7 @@ class Controller(Fixed):
             )
         load_kernels(point_based=False)  # Later solves take other routes, and must not stall.
         self._step, self._opening = 0, self._solve(snapshot_of(self.problem), 0).policy
+        self._settings = replace(self._settings, warm_start=bool(self._settings.warm_start))
         self._begin(self._opening, np.array(problem.bounds, np.float64))
 
     @property

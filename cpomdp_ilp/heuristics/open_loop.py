@@ -37,6 +37,8 @@ class OpenLoop(Method):
         monitors, size = instance.monitors, instance.problem.model.reward.size
         if instance.objective is not None or context.settings.needs_whole_tree:
             return "an open-loop policy is not what was asked for"
+        if (context.settings.max_nodes or np.inf) < instance.problem.horizon:
+            return "an open-loop policy has a node for each step"
         if instance.per_history.any():
             return "an open-loop policy does not follow histories"
         is_large = sum(own.fails_on_transitions for own in monitors) * size > _MOST_ENTRIES

@@ -50,9 +50,10 @@ class Result:
         limit: What cut the solve short, if anything did.
         plan_stage, proof_stage: What found the plan, and what proved the bound: "fill" (greedy
             rounding), "presolve", "fptas", "tree" (the exact search), "graph" (the point-based
-            method), "open loop", "pricing" (column generation), or a MIP backend.
-            "stop" is the plan that takes no action, "rewards" the bound that adds up the best
-            reward of each step, and "" means that there is none.
+            method), "open loop", "pricing" (column generation), "warm start", "repair", "local
+            search", "enumeration", or a MIP backend. "stop" is the plan that takes no action,
+            "rewards" the bound that adds up the best reward of each step, and "" means that there
+            is none.
         overruled: Whether a MIP solver claimed a bound that a plan beats.
         trace: The incumbent and the bound over time.
         notes: Anything unusual, in words.
@@ -79,6 +80,7 @@ class Result:
     _rounding: float = 0.0
     _obstacle: str = ""  # what rules out every plan, whatever the bounds
     randomised: bool = False
+    _max_nodes: int | None = field(default=None, kw_only=True)
     _mixed_bound: float | Callable[[], float] = field(default=math.inf, compare=False)
 
     @property
@@ -213,6 +215,11 @@ class Result:
             rows.append(("advice", self._advice()))
         else:
             rows.append(("bound", f"{self.bound:.8g}"))
+        if self._max_nodes:
+            nodes = [own.num_nodes for m in (self.mixtures if self._plan else ()) for _, own in m]
+            rows.append(
+                ("nodes", f"{f'{max(nodes):,} of ' if nodes else ''}at most {self._max_nodes:,}")
+            )
         if isinstance(problem, Team):
             rows.append(("team", f"{len(problem):,} members, whose values and usages are summed"))
         reach = "full horizon" if problem.full_horizon else "the plan may stop"

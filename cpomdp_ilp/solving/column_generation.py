@@ -160,6 +160,7 @@ def _round(context: Context, columns: Columns, weights: Floats, gap: float, slac
         absolute_gap=each,
         randomised=False,
         executor=None,
+        warm_start=bool(context.settings.warm_start),
         progress=False,
     )
     seconds = max(_SHARE_OF_TIME * limits.remaining / kinds, _LEAST_SECONDS)

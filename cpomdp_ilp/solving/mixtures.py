@@ -37,7 +37,11 @@ def solve(instance: Instance, context: Context) -> None:
         if not portfolio.prepare(instance, context):
             return
         is_plain = context.settings.is_own_search and not instance.per_history.any()
-        if is_plain and Trees(instance, context).needs_point_based:
+        if (
+            is_plain
+            and not context.settings.max_nodes
+            and Trees(instance, context).needs_point_based
+        ):
             portfolio.run_alone(PointBased, instance, context)
             return
     columns = first_columns(instance, context)

@@ -2,10 +2,11 @@
 
 The first reduction that applies takes the instance. It solves simpler ones, which come back here:
 
-    rounded_costs   A run budget with a resolution: a restriction and a relaxation.
-    teams           The members' trees under one root or, if those are large, column generation.
-    mixtures        Column generation, or the point-based method where the tree is out of reach.
-    per_history     The whole tree with its rows or, if that is large, restrictions and relaxations.
+    rounded_costs      A run budget with a resolution: a restriction and a relaxation.
+    teams              The members' trees under one root, or else column generation.
+    mixtures           Column generation, or the point-based method where the tree is out of reach.
+    small_controllers  A limit on the nodes: local search and enumeration.
+    per_history        The whole tree with its rows, or else restrictions and relaxations.
 
 What is left is one problem with overall constraints, and goes to the backend that was asked for:
 
@@ -20,9 +21,16 @@ from cpomdp_ilp.core.method import Method
 from cpomdp_ilp.errors import CpomdpError
 from cpomdp_ilp.point_based.method import PointBased
 from cpomdp_ilp.search.fptas import Fptas
-from cpomdp_ilp.solving import mixtures, per_history, portfolio, rounded_costs, teams
+from cpomdp_ilp.solving import (
+    mixtures,
+    per_history,
+    portfolio,
+    rounded_costs,
+    small_controllers,
+    teams,
+)
 
-REDUCTIONS = (rounded_costs, teams, mixtures, per_history)
+REDUCTIONS = (rounded_costs, teams, mixtures, small_controllers, per_history)
 #: The methods that a user can name as the backend. `core.settings.BUILT_IN` lists the names too.
 METHODS: dict[str, type[Method]] = {"fptas": Fptas, "graph": PointBased}
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from cpomdp_ilp._util.limits import Limits, OutOfTime
 from cpomdp_ilp.compile.instance import Instance
@@ -50,6 +51,7 @@ def subsolve(
     *,
     is_restriction: bool = False,
     strategy: Strategy | None = None,
+    **changes: Any,
 ) -> Context:
     """Solve another instance for the solve of `context`. This is the only way back in.
 
@@ -59,6 +61,7 @@ def subsolve(
         is_restriction: Whether its solutions are solutions of the outer instance. They are then
             passed on as they come, and so are its sizes and notes.
         strategy: In place of the usual one.
+        changes: To the settings.
 
     Returns:
         The other solve's context, with its incumbent. Nothing in it has been verified.
@@ -70,10 +73,13 @@ def subsolve(
         gap=gap,
         absolute_gap=given.absolute_gap * (min(gap / given.gap, 1.0) if given.gap else 0.5),
         executor=given.executor if instance.team else None,
+        **changes,
     )
     own = Limits(max(share * limits.remaining, 0.0), given.memory_limit)
     inner = Context(instance, settings, own, context.strategy)
     incumbent = inner.incumbent
+    if is_restriction and context.start:
+        incumbent.offer(*context.start)
 
     def pass_on(_: object) -> None:
         for value, build, stage in incumbent.candidates[-1:] if is_restriction else ():

@@ -114,6 +114,8 @@ def _spend_the_rest(instance: Instance, context: Context, columns: Columns, turn
     share = abs(context.incumbent.value) / (abs(best.figures[member].value) or math.inf)
     with suppress(TooLargeError):
         gap = context.settings.gap * max(share / 4, 0.25)
-        if found := subsolve(alone, context, gap, 0.3).incumbent.best:
+        if found := subsolve(
+            alone, context, gap, 0.3, warm_start=bool(context.settings.warm_start)
+        ).incumbent.best:
             columns.add_graph(group, found.only_graph)
             _pick(context, columns)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 from cpomdp_ilp._util.interrupts import Interrupts
@@ -35,6 +36,10 @@ def verify(instance: Instance, context: Context, interrupts: Interrupts) -> Resu
     if diagnosis and not interrupts.came:
         with interrupts.welcome():
             diagnosis.work_out()
+    findings, obstacle = (diagnosis.findings(), diagnosis.obstacle) if diagnosis else (None, "")
+    if findings and (size := context.settings.max_nodes):  # The advice holds for larger policies.
+        findings = replace(findings, sufficient_bounds=None)
+        obstacle = obstacle or f"no controller with max_nodes={size} fits"
     limit = None if status in (Status.OPTIMAL, Status.INFEASIBLE) else context.limit
     context.stats.total_time = context.limits.elapsed
     return Result(
@@ -46,7 +51,7 @@ def verify(instance: Instance, context: Context, interrupts: Interrupts) -> Resu
         plan_stage=plan_stage,
         proof_stage=proof_stage,
         overruled=incumbent.is_overruled,
-        infeasibility=diagnosis.findings() if diagnosis else None,
+        infeasibility=findings,
         stats=context.stats,
         trace=tuple(context.trace),
         notes=tuple(context.notes),
@@ -54,8 +59,9 @@ def verify(instance: Instance, context: Context, interrupts: Interrupts) -> Resu
         randomised=context.settings.randomised,
         _mixed_bound=_mixed_bound(instance, context, bound, proof_stage),
         _plan=plan,
+        _max_nodes=context.settings.max_nodes,
         _rounding=incumbent.rounding,
-        _obstacle=diagnosis.obstacle if diagnosis else "",
+        _obstacle=obstacle,
     )
 
 
@@ -66,8 +72,13 @@ def _best_plan(instance: Instance, context: Context) -> tuple[_Verified | None, 
     if instance.may_be_empty and not instance.subject.full_horizon:
         place = len(attempts) if incumbent.value >= 0 else 0
         attempts.insert(place, (partial(Solution.empty, instance), "stop"))
+    if start := context.start:
+        attempts.append((start.build, start.stage))
     for build, stage in attempts:
-        if found := _best_version(instance, context, build()):
+        found = _best_version(instance, context, build())
+        if found and not (
+            start and instance.sign * found[1].value < start.value and stage != start.stage
+        ):
             return found, stage
     return None, ""
 

@@ -40,7 +40,7 @@ class BoundSweep:
             problem if isinstance(problem, Team) else snapshot_of(problem)
         )
         is_reduced = instance.team or instance.per_history.any() or instance.has_rounded_costs
-        self._is_plain = not (is_reduced or settings.randomised)
+        self._is_plain = not (is_reduced or settings.randomised or settings.max_nodes)
         if ProofCache.__name__ not in settings.tuning.disabled:
             instance.cache(LazyCache).proofs = {}
         self._results: list[Result] = []
@@ -69,6 +69,7 @@ class BoundSweep:
             backend=self.settings.backend if is_direct else "auto",
             time_limit=max(seconds - result.stats.total_time, min(seconds, _MOMENT) + seconds / 50),
             options=None,
+            warm_start=True,
             presolve=True,
             randomised=True,
         )
@@ -77,7 +78,9 @@ class BoundSweep:
                 instance = self._at(result.problem.bounds[self._k])
                 value = mixture_value(instance, Context(instance, settings, settings.limits()))
                 return finite(instance.sign * value)
-            mixed = uninterrupted(execute(Instance(result.problem), settings))
+            mixed = uninterrupted(
+                execute(Instance(result.problem), replace(settings, max_nodes=None))
+            )
             return mixed.bound if mixed.status == Status.OPTIMAL else None
         return None
 
@@ -110,7 +113,7 @@ class BoundSweep:
         weights = np.eye(1, 1 + len(loosest.usage))[0]
         weights[1 + self._k] = -_TIE_BREAK * (abs(loosest.value) or 1.0) / used
         instance = self._at(loosest.problem.bounds[self._k]).with_objective(weights)
-        least = uninterrupted(execute(instance, self.settings))
+        least = uninterrupted(execute(instance, replace(self.settings, warm_start=True)))
         return min(used, least.usage[self._k]) if least.has_plan else used
 
     def _strategy(self, instance: Instance, context: Context) -> None:
