@@ -47,6 +47,8 @@ from cpomdp_ilp.solve import solve, warm_up
 from cpomdp_ilp.studies.compare import compare
 from cpomdp_ilp.studies.comparison import Comparison
 from cpomdp_ilp.studies.frontier import Frontier, frontier
+from cpomdp_ilp.studies.sizes import SizeFrontier, size_frontier
+from cpomdp_ilp.studies.timeline import Timeline, timeline
 
 __version__ = "0.1.0"
 
@@ -73,9 +75,11 @@ __all__ = [
     "RunBudget",
     "Runner",
     "Simulation",
+    "SizeFrontier",
     "SolverError",
     "Status",
     "Team",
+    "Timeline",
     "TooLargeError",
     "WorstHistory",
     "available_backends",
@@ -96,7 +100,9 @@ __all__ = [
     "read_rddl",
     "save_policy",
     "simulate",
+    "size_frontier",
     "solve",
+    "timeline",
     "to_failure_flags",
     "to_fully_observable",
     "to_history_penalties",

@@ -27,6 +27,11 @@ def literal(text: object) -> str:
     return printable(text).replace("$", r"\$")
 
 
+def quoted(text: str) -> str:
+    """`text` as it can stand in a string of the DOT language."""
+    return text.replace("\\", "\\\\").replace('"', '\\"').replace("&", "&amp;")
+
+
 def format_of(path: PathLike, others: tuple[str, ...] = ()) -> str:
     kind = as_path(path).suffix.lower().removeprefix(".")
     if kind not in FORMATS + others:

@@ -6,13 +6,16 @@ from typing import Any
 
 from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.files import PathLike, replacing
+from cpomdp_ilp.errors import CpomdpError, TooLargeError
 from cpomdp_ilp.model.problem import Problem
-from cpomdp_ilp.plots.figures import format_of, literal, new_figure, saved
+from cpomdp_ilp.plots import state_machine
+from cpomdp_ilp.plots.figures import format_of, literal, new_figure, quoted, saved
 from cpomdp_ilp.policy.mixture import Mixture, Plan
 from cpomdp_ilp.policy.outline import Entry, outline
-from cpomdp_ilp.policy.policy import Policy, graph_of
+from cpomdp_ilp.policy.policy import Policy, graph_of, is_small_controller, rules_of
+from cpomdp_ilp.policy.rules import Rule
 
-_MAX_BOXES, _MAX_PARTS = 40, 5
+_MAX_BOXES, _MAX_PARTS, _MAX_NODES = 40, 5, 100
 _WHITE, _RED = (255, 255, 255), (240, 120, 100)
 
 
@@ -29,18 +32,26 @@ class _Box:
 
 
 def policy_to_dot(
-    policy: Plan | Sequence[Plan], max_depth: int | None = 4, min_probability: float = 0.0
+    policy: Plan | Sequence[Plan],
+    max_depth: int | None = 4,
+    min_probability: float = 0.0,
+    *,
+    as_machine: bool | None = None,
 ) -> str:
-    """The likeliest part of `policy` in Graphviz's DOT language.
+    """Describe the picture of `draw_policy` in Graphviz's DOT language.
 
     Args:
         policy: A `Policy`, a `Mixture`, or a team's list of them.
         max_depth: Leave out histories with more actions than this. None leaves out none.
         min_probability: Leave out histories that are less likely than this.
+        as_machine: True draws a state machine, and False the tree of histories. None draws a state
+            machine if the policy has at most 30 nodes, and has cycles or named nodes.
 
     Returns:
         The text.
     """
+    if rules := _as_rules(policy, as_machine):
+        return state_machine.to_dot(rules)
     boxes = _boxes(policy, max_depth, min_probability)
     number = {id(box): i for i, box in enumerate(boxes)}
     lines = [
@@ -51,12 +62,12 @@ def policy_to_dot(
     ]
     for i, box in enumerate(boxes):
         style = "rounded,filled" if box.is_action else "rounded,dashed"
-        label = r"\n".join(map(_quoted, box.lines))
+        label = r"\n".join(map(quoted, box.lines))
         lines.append(
             f'  n{i} [label="{label}", style="{style}", fillcolor="{_colour(box, boxes)}"];'
         )
         if box.parent:
-            looks = f'label="{_quoted(box.edge)}", penwidth={_width(box):.2f}'
+            looks = f'label="{quoted(box.edge)}", penwidth={_width(box):.2f}'
             lines.append(f"  n{number[id(box.parent)]} -> n{i} [{looks}];")
     return "\n".join([*lines, "}\n"])
 
@@ -66,17 +77,22 @@ def draw_policy(
     path: PathLike | None = None,
     max_depth: int | None = 4,
     min_probability: float = 0.0,
+    *,
+    as_machine: bool | None = None,
 ) -> Any:
-    """Draw the likeliest part of `policy`. A path that ends in .dot gets DOT, and no figure.
+    """Draw a policy as a state machine, or as the tree of its likeliest histories.
 
-    Thicker edges are likelier, and redder boxes spend more of a budget. A `Mixture` begins with its
-    draw, and a team's list of plans with its members.
+    In a tree, thicker edges are likelier, and redder boxes spend more of a budget. A `Mixture`
+    begins with its draw, and a team's list of plans with its members.
 
     Args:
         policy: A `Policy`, a `Mixture`, or a team's list of them.
-        path: Where to save it, as .png, .svg or .pdf.
+        path: Where to save it, as .png, .svg or .pdf. A name that ends in .dot gets DOT, and no
+            figure.
         max_depth: Leave out histories with more actions than this. None leaves out none.
         min_probability: Leave out histories that are less likely than this.
+        as_machine: True draws a state machine, and False the tree of histories. None draws a state
+            machine if the policy has at most 30 nodes, and has cycles or named nodes.
 
     Returns:
         A matplotlib figure.
@@ -86,8 +102,10 @@ def draw_policy(
     """
     if path is not None and format_of(path, ("dot", "gv")) in ("dot", "gv"):
         with replacing(path) as stream:
-            stream.write(policy_to_dot(policy, max_depth, min_probability))
+            stream.write(policy_to_dot(policy, max_depth, min_probability, as_machine=as_machine))
         return None
+    if rules := _as_rules(policy, as_machine):
+        return saved(state_machine.draw(rules), path)
     boxes = _boxes(policy, max_depth, min_probability)
     # In inches, from the longest labels.
     wide = 0.25 + 0.068 * max(len(line[:40]) for box in boxes for line in box.lines)
@@ -119,6 +137,23 @@ def draw_policy(
             bbox=frame | {"ls": "-" if box.is_action else "--"},
         )
     return saved(figure, path)
+
+
+def _as_rules(policy: Any, as_machine: bool | None) -> list[Rule] | None:
+    if as_machine is None:
+        as_machine = isinstance(policy, Policy) and is_small_controller(policy)
+    if not checks.flag("as_machine", as_machine):
+        return None
+    if not isinstance(policy, Policy):
+        raise CpomdpError(
+            "a state machine shows one Policy; draw each of a mixture or a team alone"
+        )
+    if policy.num_nodes > _MAX_NODES:
+        raise TooLargeError(
+            f"a state machine of {policy.num_nodes:,} nodes cannot be read; solve with "
+            f"max_nodes of at most {_MAX_NODES}, or draw the tree"
+        )
+    return rules_of(policy)
 
 
 def _boxes(policy: Any, max_depth: int | None, min_probability: float) -> list[_Box]:
@@ -196,7 +231,3 @@ def _colour(box: _Box, boxes: list[_Box]) -> str:
 
 def _width(box: _Box) -> float:
     return 0.6 + 3 * box.reach
-
-
-def _quoted(text: str) -> str:
-    return text.replace("\\", "\\\\").replace('"', '\\"').replace("&", "&amp;")

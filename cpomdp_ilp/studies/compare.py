@@ -1,5 +1,6 @@
 """Running several methods on the same instances."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
@@ -20,9 +21,11 @@ from cpomdp_ilp.mip import registry, worker
 from cpomdp_ilp.model.fingerprint import problem_digest, problem_identity
 from cpomdp_ilp.model.internals import snapshot_of
 from cpomdp_ilp.model.problem import Problem
+from cpomdp_ilp.policy.evaluate import evaluate_with_size
+from cpomdp_ilp.policy.mixture import Plan, as_mixture
 from cpomdp_ilp.results.result import brief_of, rounding_of, uninterrupted
 from cpomdp_ilp.solving.execute import execute
-from cpomdp_ilp.studies.comparison import Comparison, Row
+from cpomdp_ilp.studies.comparison import GIVEN, Comparison, Row
 from cpomdp_ilp.studies.jobs import run_jobs
 from cpomdp_ilp.studies.journal import Journal, Record, has_fields
 
@@ -36,11 +39,12 @@ def compare(
     formulation: str | Iterable[str] = "tight",
     epsilon: float | Iterable[float] = 0.05,
     presolve: bool | Iterable[bool] = False,
-    warm_start: bool | Iterable[bool] = False,
+    warm_start: bool | Plan | Iterable[bool | Plan] = False,
     options: Mapping[str, Mapping[str, Any]] | None = None,
     executor: Executor | None = None,
     checkpoint: PathLike | None = None,
     progress: Callable[[int, int], None] | None = None,
+    policies: Mapping[str, Plan | Callable[[Problem], Plan]] | None = None,
     **settings: Any,
 ) -> Comparison:
     """Solve each problem by each method. By default all MIP solvers get the same whole ILP.
@@ -58,6 +62,8 @@ def compare(
         executor: Where to run. By default the rows run here, one by one, which times them best.
         checkpoint: A file that keeps finished rows. A rerun skips those.
         progress: Called with the number of rows done, and of rows in all.
+        policies: Your own policies by name, each of which gets a row beside the solvers'. For
+            several problems, give functions that make the policy of a problem.
         **settings: Other arguments of `solve`, such as `gap` and `time_limit`, for every row.
 
     Returns:
@@ -71,10 +77,17 @@ def compare(
         ['optimal', 'optimal']
     """
     axes = map(_several, (backends, formulation, epsilon, presolve, warm_start))
-    methods = _methods(Settings.of(settings), {} if options is None else options, *axes)
+    base, named = Settings.of(settings), _named(problems)
+    methods = _methods(base, {} if options is None else options, *axes)
+    checks.instance("policies", policies := {} if policies is None else policies, Mapping)
+    given = [
+        _given_row(name, problem, stable_text(label), plan, base)
+        for name, problem in named.items()
+        for label, plan in policies.items()
+    ]
     jobs = [
         _Job(problem, method, _blank_row(name, problem, method, label), checkpoint is not None)
-        for name, problem in _named(problems).items()
+        for name, problem in named.items()
         for label, method in methods.items()
     ]
     if not jobs:
@@ -84,7 +97,8 @@ def compare(
     waiting = [job for job in jobs if not journal.has(job.key, job.former_key)]
     is_complete = run_jobs(waiting, executor, journal, progress, keys)
     rows = [_restored(journal.records[key]["row"]) for key in keys if key in journal.records]
-    comparison = Comparison(rows, is_complete)
+    places = {name: place for place, name in enumerate(named)}
+    comparison = Comparison(sorted(rows + given, key=lambda row: places[row.instance]), is_complete)
     for case in comparison.disagreements:
         warnings.warn(f"SOLVERS DISAGREE: {case}", CpomdpWarning, stacklevel=2)
     return comparison
@@ -160,20 +174,24 @@ def _methods(
         )
         method = replace(method, options=options.get(backend))
         epsilon, presolve, warm_start = method.epsilon, method.presolve, method.warm_start
+        start = warm_start if method.starts else False
         if backend in ("auto", "tree", "graph"):
             compact = "compact" if formulation == "compact" else "tight"
-            method = replace(method, formulation=compact, presolve=True, warm_start=True)
+            method = replace(method, formulation=compact, presolve=True, warm_start=start or True)
             words: list[Any] = [compact == "compact" and compact]
         elif backend == "fptas":
-            method = replace(method, formulation="tight", warm_start=False)
+            method = replace(method, formulation="tight", warm_start=start)
             words = [f"eps={epsilon:g}", presolve and "+presolve"]
         else:
             words = [
                 len(axes[0]) > 1 and formulation,
                 presolve and "+presolve",
-                warm_start and "+start",
+                warm_start and not start and "+start",
             ]
             words.append(warm_start and len(axes[1]) > 1 and f"eps={epsilon:g}")
+        if start:
+            own: list[Any] = [given for given in axes[3] if isinstance(given, Plan)]
+            words.append("+policy" + f" {own.index(start)}" * (len(own) > 1))
         methods.setdefault(" ".join([backend, *filter(None, words)]), method)
     return methods
 
@@ -195,6 +213,21 @@ def _blank_row(instance: str, problem: Problem, method: Settings, label: str) ->
     )
 
 
+def _given_row(instance: str, problem: Problem, label: str, plan: Any, base: Settings) -> Row:
+    plan = as_mixture(plan(problem) if callable(plan) else plan, f"policies[{label!r}]")
+    found, size = evaluate_with_size(problem, plan)
+    # It may beat a solver that is held to fewer nodes, or to deterministic plans.
+    is_larger = max(own.num_nodes for _, own in plan) > (base.max_nodes or math.inf)
+    limit = (
+        "larger" if is_larger else "randomised" if len(plan) > 1 and not base.randomised else None
+    )
+    row = Row(instance, label, GIVEN, None, False, False, None, problem.model.minimize, 1e-9 * size)
+    status = "fits" if found.fits else "does not fit"
+    return replace(
+        row, status=status, limit=limit, value=found.value, usage=found.usage, note=found.reason
+    )
+
+
 def _restored(fields: dict[str, Any]) -> Row:
     usage = None if fields["usage"] is None else tuple(fields["usage"])
     return replace(Row(**fields), usage=usage, trace=tuple(map(tuple, fields["trace"])))
@@ -212,7 +245,11 @@ def _named(problems: Any) -> dict[str, Problem]:
 
 
 def _several(given: Any) -> list[Any]:
-    listed = list(islice(given, _MOST_VALUES + 1)) if checks.is_collection(given) else [given]
+    listed = (
+        list(islice(given, _MOST_VALUES + 1))
+        if checks.is_collection(given) and not isinstance(given, Plan)
+        else [given]
+    )
     if len(listed) > _MOST_VALUES:
         raise TooLargeError(f"a comparison takes at most {_MOST_VALUES:,} of anything; split it")
     return listed

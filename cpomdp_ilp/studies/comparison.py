@@ -6,13 +6,17 @@ from typing import Any
 
 from cpomdp_ilp.studies.table import Table
 
+#: The backend of a row that holds the user's own policy.
+GIVEN = "policy"
+
 
 @dataclass(frozen=True)
 class Row:
     """One method on one instance. What does not apply, or is infinite, is None.
 
     `status` is a result's, or "error" if the solver is missing, crashed or refused; `note`
-    then says why. `trace` holds (seconds, value, bound).
+    then says why. That of a user's own policy is "fits" or "does not fit". `trace` holds (seconds,
+    value, bound).
     """
 
     instance: str
@@ -62,7 +66,11 @@ class Comparison(Table[Row]):
         ]
         for rows in self.by_instance().values():
             for finder, prover in permutations(rows, 2):
-                if finder.value is not None and _contradicts(finder.value, finder.rounding, prover):
+                if finder.value is None or finder.status == "does not fit":
+                    continue
+                # A proof for small or deterministic policies does not hold for others.
+                is_larger = finder.backend == GIVEN and finder.limit is not None
+                if not is_larger and _contradicts(finder.value, finder.rounding, prover):
                     claim = (
                         "infeasibility" if prover.bound is None else f"the bound {prover.bound:.9g}"
                     )

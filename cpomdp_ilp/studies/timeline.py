@@ -1,0 +1,121 @@
+"""What a policy does at each step, and what it has earned and used by then."""
+
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cpomdp_ilp._util.arrays import Floats2
+from cpomdp_ilp._util.identity import stable_text, told_apart
+from cpomdp_ilp.model.problem import Problem
+from cpomdp_ilp.model.revisions import Kept
+from cpomdp_ilp.model.team import Team
+from cpomdp_ilp.policy.forward import Moment, expectation
+from cpomdp_ilp.policy.graph import PolicyGraph
+from cpomdp_ilp.policy.mixture import Plan, plans_for
+from cpomdp_ilp.policy.policy import graph_for
+from cpomdp_ilp.studies.table import Table
+
+
+@dataclass(frozen=True)
+class Step:
+    """One step of a timeline. For a team, each figure is the sum over its members.
+
+    Attributes:
+        step: From 0.
+        actions: The probability of each action at this step.
+        stopped: The probability that the policy has stopped before this step.
+        value: The expected discounted reward, or cost, up to and including this step. The last
+            step also has the terminal reward.
+        usage: Likewise the overall usage of each constraint.
+    """
+
+    step: int
+    actions: dict[Hashable, float]
+    stopped: float
+    value: float
+    usage: tuple[float, ...]
+
+
+class Timeline(Table[Step]):
+    """A sequence of `Step`, one for each step of the horizon. It comes from `timeline`."""
+
+    _FORMAT = "cpomdp-ilp timeline"
+    problem = Kept[Problem | Team]()
+
+    def __init__(self, problem: Problem | Team, rows: Sequence[Step]) -> None:
+        super().__init__(rows)
+        self.problem = problem
+
+    def _records(self) -> list[dict[str, Any]]:
+        actions = [*self.rows[0].actions]
+        names = [f"P({text})" for text in told_apart(actions, [*map(stable_text, actions)])]
+        return [
+            {"step": row.step, **dict(zip(names, row.actions.values(), strict=True))}
+            | {"stopped": row.stopped, "value": row.value, "usage": row.usage}
+            for row in self.rows
+        ]
+
+    def _shown(self) -> list[dict[str, object]]:
+        """Without the actions that are never taken."""
+        records, names = self._records(), self.problem.constraint_names
+        taken = [key for key in [*records[0]][1:-2] if any(own[key] for own in records)]
+        return [
+            {"step": own["step"], **{key: f"{own[key]:.3g}" for key in taken}}
+            | {"value so far": f"{own['value']:.6g}"}
+            | {f"{n} (so far)": f"{x:.4g}" for n, x in zip(names, own["usage"], strict=True)}
+            for own in records
+        ]
+
+
+def timeline(problem: Problem | Team, policy: Plan | Sequence[Plan]) -> Timeline:
+    """Compute, for each step, how likely each action is, and the reward and usage so far.
+
+    Args:
+        problem: A `Problem` or a `Team`.
+        policy: A `Policy` or a `Mixture`. A `Team` takes one for each member.
+
+    Returns:
+        A row for each step. The last has the value and the overall usages of `evaluate`.
+
+    Raises:
+        CpomdpError: As `evaluate` does.
+
+    Example:
+        >>> problem = ci.domains.tiger(3, 0.05)
+        >>> rows = ci.timeline(problem, ci.solve(problem).policy)
+        >>> [round(row.actions["listen"], 3) for row in rows]
+        [1.0, 1.0, 0.255]
+    """
+    pairs, horizon = plans_for(problem, policy), problem.horizon
+    columns = dict.fromkeys(action for member, _ in pairs for action in member.model.actions)
+    places = {action: place for place, action in enumerate(columns)}
+    actions, totals = np.zeros((horizon, len(places))), np.zeros((horizon, 1 + len(problem.bounds)))
+    for (member, mixture), copies in Counter(pairs).items():
+        own = [places[action] for action in member.model.actions]
+        for weight, plan in ((copies * weight, plan) for weight, plan in mixture if weight):
+            chances, so_far = _followed(member, graph_for(member, plan), horizon)
+            actions[:, own] += weight * chances
+            totals += weight * so_far
+    stopped = np.maximum(len(pairs) - actions.sum(axis=1), 0).round(13).tolist()
+    rows = [
+        Step(t, dict(zip(places, chances, strict=True)), stopped[t], value, tuple(usage))
+        for t, (chances, (value, *usage)) in enumerate(
+            zip(actions.tolist(), totals.tolist(), strict=True)
+        )
+    ]
+    return Timeline(problem, rows)
+
+
+def _followed(problem: Problem, graph: PolicyGraph, steps: int) -> tuple[Floats2, Floats2]:
+    actions, totals = np.zeros((steps, problem.model.num_actions)), []
+
+    def watch(moment: Moment) -> None:
+        actions[moment.step] = moment.actions
+        totals.append(moment.totals)
+
+    whole = expectation(problem, graph, watch)
+    del totals[problem.horizon - 1 :]
+    return actions, np.array(totals + [np.append(whole.value, whole.usage)] * (steps - len(totals)))
