@@ -32,8 +32,10 @@ for command in (
     models.info,
     studies.compare,
     studies.frontier,
+    studies.sizes,
     policies.show,
     policies.simulate,
+    policies.timeline,
     policies.run,
     policies.chain,
 ):

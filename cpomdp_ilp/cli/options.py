@@ -12,6 +12,9 @@ from typer import Option
 from cpomdp_ilp._util.limits import DEFAULT_MEMORY_GB
 from cpomdp_ilp.cli.words import pairs
 from cpomdp_ilp.errors import CpomdpError
+from cpomdp_ilp.formats.policy_json import load_policy
+from cpomdp_ilp.model.problem import Problem
+from cpomdp_ilp.model.team import Team
 
 AsJson = Annotated[bool, Option("--json", help="Print one JSON object.")]
 MemoryLimit = Annotated[float, Option(help="Gigabytes.")]
@@ -19,6 +22,9 @@ Formulation = Annotated[str, Option(help="paper, tight or compact.")]
 Depth = Annotated[int, Option(min=1, help="How many steps of the plan to show.")]
 Randomised = Annotated[
     bool, Option("--randomised", "--randomized", help="Mix plans, of which each run draws one.")
+]
+OwnPolicies = Annotated[
+    list[Path] | None, Option("--policy", help="A policy file to show beside. Repeat for more.")
 ]
 ShowProgress = Annotated[
     bool | None,
@@ -40,6 +46,9 @@ class LimitOptions:
     memory_limit: MemoryLimit = DEFAULT_MEMORY_GB
     threads: Annotated[int, Option(help="For a MIP solver, and the point-based method.")] = 1
     seed: Annotated[int, Option(help="For a MIP solver, the point-based method and sampling.")] = 0
+    max_nodes: Annotated[
+        int | None, Option(help="Find the best controller with at most so many nodes.")
+    ] = None
 
     def settings(self) -> dict[str, Any]:
         return asdict(self)
@@ -58,9 +67,16 @@ class MethodOptions:
         None
     )
     randomised: Randomised = False
+    start_from: Annotated[
+        Path | None, Option(help="A policy file. If it fits, the result is never worse.")
+    ] = None
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self, problem: Problem | Team) -> dict[str, Any]:
         settings = asdict(self)
+        if start := settings.pop("start_from"):
+            if not self.warm_start:
+                raise CpomdpError("--start-from is a warm start; leave out --no-warm-start")
+            settings["warm_start"] = load_policy(start, problem)
         return {"options": pairs(settings.pop("option") or []), **settings}
 
 

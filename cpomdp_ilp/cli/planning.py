@@ -12,6 +12,7 @@ from cpomdp_ilp._util.text import printable
 from cpomdp_ilp.build import writer_for
 from cpomdp_ilp.cli import options
 from cpomdp_ilp.cli.executors import ExecutorOptions
+from cpomdp_ilp.cli.policies import in_words
 from cpomdp_ilp.cli.problem_options import ProblemOptions
 from cpomdp_ilp.cli.sources import Source
 from cpomdp_ilp.errors import CpomdpError
@@ -31,8 +32,9 @@ def solve(
 ) -> None:
     """Find the best plan that keeps every bound. Ctrl-C gives the best one so far."""
     options.check_folders(save)
-    settings = method.settings() | limits.settings()
-    problem, settings["progress"] = given.load(source), options.wants_progress(progress)
+    problem = given.load(source)
+    settings = method.settings(problem) | limits.settings()
+    settings["progress"] = options.wants_progress(progress)
     if spread != ExecutorOptions() and not isinstance(problem, ci.Team):
         raise CpomdpError("--jobs and --scheduler spread a team; for one problem, use --threads")
     with spread.executor() or nullcontext() as executor:
@@ -48,7 +50,7 @@ def solve(
     if not result.has_plan:
         raise Exit(1)
     if not (as_json or isinstance(problem, ci.Team)):
-        print(f"\n{plan_of(result).to_text(depth, max_lines=30)}")
+        print(f"\n{in_words(plan_of(result), None, depth, max_lines=30)}")
 
 
 def export(

@@ -1,4 +1,4 @@
-"""The commands `show`, `simulate`, `run` and `chain`."""
+"""The commands `show`, `simulate`, `timeline`, `run` and `chain`."""
 
 import sys
 from dataclasses import dataclass, replace
@@ -13,12 +13,15 @@ from cpomdp_ilp._util.text import printable
 from cpomdp_ilp.cli import options
 from cpomdp_ilp.cli.problem_options import ProblemOptions
 from cpomdp_ilp.cli.sources import Source
+from cpomdp_ilp.cli.studies import TableOptions
 from cpomdp_ilp.errors import CpomdpError, NoPlanError
 from cpomdp_ilp.formats.drn_chain import check_name
 from cpomdp_ilp.formats.policy_json import saved_horizon
 from cpomdp_ilp.model.internals import monitors_of, tables_of
 from cpomdp_ilp.model.team import members_of
 from cpomdp_ilp.plots.figures import check_picture
+from cpomdp_ilp.policy.mixture import as_mixture
+from cpomdp_ilp.policy.policy import is_small_controller
 from cpomdp_ilp.results.result import plan_of
 
 Member = Annotated[int | None, Option(min=0, help="Which member of a team, from 0.")]
@@ -27,7 +30,7 @@ Member = Annotated[int | None, Option(min=0, help="Which member of a team, from 
 @dataclass
 class PlanOptions:
     policy: Annotated[
-        Path | None, Option(help="A saved policy. Without one, the problem is solved first.")
+        Path | None, Option(help="A policy file. Without one, the problem is solved first.")
     ] = None
     randomised: options.Randomised = False
 
@@ -46,6 +49,8 @@ class PlanOptions:
             return problem, plan_of(result)
         if self.randomised:
             raise CpomdpError("a saved plan is randomised or not as it is; leave out --randomised")
+        if limits.max_nodes:
+            raise CpomdpError("a policy file has its nodes as they are; leave out --max-nodes")
         if given.horizon is None:
             given.horizon = saved_horizon(self.policy)
         problem = given.load(source)
@@ -66,6 +71,14 @@ def show(
     depth: options.Depth = 4,
     min_probability: Annotated[float, Option(help="Leave out rarer histories.")] = 0.0,
     member: Member = None,
+    machine: Annotated[
+        bool | None,
+        Option(
+            "--machine/--tree",
+            help="Show nodes and edges, or histories. The default suits the plan's size.",
+            show_default=False,
+        ),
+    ] = None,
 ) -> None:
     """Print or draw a plan, with where its budgets are spent, and its worst histories."""
     options.check_folders(output)
@@ -73,13 +86,13 @@ def show(
         check_picture(output)
     plan = _of_member(*plans.load(source, given, limits), member)
     if output:
-        ci.plots.draw_policy(plan, output, depth, min_probability)
+        ci.plots.draw_policy(plan, output, depth, min_probability, as_machine=machine)
     elif not isinstance(plan, tuple):
-        _print_plan(plan, depth, min_probability)
+        _print_plan(plan, machine, depth, min_probability)
     else:
         for i, own in enumerate(plan):
             print("\n" * bool(i) + f"member {i}:")
-            _print_plan(own, depth, min_probability)
+            _print_plan(own, machine, depth, min_probability)
 
 
 def simulate(
@@ -107,6 +120,22 @@ def simulate(
         ]
         pairs = zip(("value", *names), (exact.value, *exact.usage), strict=True)
         print(f"{sampled}\nexactly:  {', '.join(f'{printable(n)} {x:.6g}' for n, x in pairs)}")
+
+
+def timeline(
+    source: Source,
+    given: ProblemOptions,
+    limits: options.LimitOptions,
+    plans: PlanOptions,
+    table: TableOptions,
+    plot: Annotated[Path | None, Option(help="Draw the timeline.")] = None,
+) -> None:
+    """Show how likely each action is at each step, with the value and the usages so far."""
+    table.check(plot)
+    rows = ci.timeline(*plans.load(source, given, limits))
+    table.deliver(rows)
+    if plot:
+        ci.plots.plot_timeline(rows, plot)
 
 
 def run(
@@ -217,8 +246,18 @@ def _of_member(problem: ci.Problem | ci.Team, plan: Any, member: int | None) -> 
     return plan[checks.whole("--member", member, 0, len(problem) - 1)]
 
 
-def _print_plan(plan: Any, depth: int, min_probability: float) -> None:
-    print(plan.to_text(depth, min_probability))
+def in_words(plan: Any, machine: bool | None, depth: int, **cuts: Any) -> str:
+    """As rules or as a tree."""
+    policies = [policy for _, policy in as_mixture(plan)]
+    if not (all(map(is_small_controller, policies)) if machine is None else machine):
+        return plan.to_text(depth, **cuts)
+    if isinstance(plan, ci.Policy):
+        return plan.to_rules()
+    return "\n\n".join(f"with probability {w:.6g}:\n{own.to_rules()}" for w, own in plan)
+
+
+def _print_plan(plan: Any, machine: bool | None, depth: int, min_probability: float) -> None:
+    print(in_words(plan, machine, depth, min_probability=min_probability))
     worst = ci.evaluate(plan.problem, plan).worst
     lines = zip(plan.problem.constraint_names, worst, strict=True)
     print(
