@@ -48,6 +48,7 @@ campaign: $(VENV)/dev
 	$(BIN)/python -m tests.guarantee_campaign
 	$(BIN)/python -m tests.long_campaign
 	$(BIN)/python -m tests.rounding_campaign
+	$(BIN)/python -m tests.controller_campaign
 
 benchmarks: $(VENV)/dev
 	$(BIN)/python -m benchmarks --write

@@ -19,6 +19,7 @@ from tests.support.surface import public_callables
 
 # Records that only the package makes, and the protocol for adapters, which has a contract instead.
 NOT_CALLED = "Comparison Evaluation Frontier ILP Policy Progress Result Simulation WorstHistory"
+NOT_CALLED += " SizeFrontier Timeline"
 CALLED = [
     name
     for name, item in public_callables().items()
@@ -56,6 +57,7 @@ MEANINGFUL = {
     "groups": {"nones"},
     "parents": {"nones"},
     "lower": {"minus"},
+    "sizes": {"pair", "set"},
     "usage": {"pair"},
     "penalty": {"pair"},
     "cost": {"pair"},

@@ -9,6 +9,7 @@ from pomdp_py.problems.tiger.tiger_problem import TigerProblem
 from scipy import sparse
 
 import cpomdp_ilp as ci
+from cpomdp_ilp.model.constraints.monitor import Monitor
 from tests.support.cases import ROOT
 
 STATES, ACTIONS, SIGHTS = ["sound", "worn", "burst"], ["run", "service"], ["hum", "rattle"]
@@ -47,14 +48,18 @@ def gist(answer):
     if isinstance(answer, ci.Problem):
         parts = answer.model, answer.horizon, answer.full_horizon, answer.bounds, answer._monitors
         return gist([*parts, answer.constraint_names, answer.step_reward, answer.terminal_reward])
+    if isinstance(answer, Monitor):
+        return gist([answer.every_history, answer.digest_parts()])
     if isinstance(answer, ci.Team):
         return gist([answer.problems, answer.bounds])
     if isinstance(answer, Mapping):
         return gist(list(answer.items()))
     if isinstance(answer, ci.Result):
         return gist([answer.status, answer.has_plan and [answer.value, answer.usage]])
-    if isinstance(answer, ci.Comparison | ci.Frontier):
+    if isinstance(answer, ci.Comparison | ci.Frontier | ci.SizeFrontier):
         return gist([[row.status, row.value] for row in answer])
+    if isinstance(answer, ci.Timeline):
+        return gist([[row.value, row.usage] for row in answer])
     if isinstance(answer, ci.ILP):
         return gist([answer.num_rows, answer.objective, answer.usage])
     if isinstance(answer, ci.MPKP):
@@ -78,6 +83,7 @@ def good_calls():
     model, result = problem.model, ci.solve(problem)
     policy, packing = result.policy, ci.MPKP([3, 4, 5], [1, 2, 3], 4)
     ilp, table, curve = ci.build_ilp(one, "tight"), ci.compare(one, "tree"), ci.frontier(one, 2)
+    steps, sized = ci.timeline(problem, policy), ci.size_frontier(one, [1])
     ci.save_policy(policy, "saved.json")
     ci.write_model(model, "saved.pomdp")
     Path("saved.csv").write_text("state,run,service\nsound,1,2\nworn,3,4\nburst,5,6\n")
@@ -174,7 +180,13 @@ def good_calls():
         ),
         "solve": (
             ci.solve,
-            {"problem": problem, "randomised": False, "executor": None, "absolute_gap": 0.0}
+            {
+                "problem": problem,
+                "randomised": False,
+                "executor": None,
+                "absolute_gap": 0.0,
+                "max_nodes": None,
+            }
             | method
             | settings,
         ),
@@ -199,6 +211,8 @@ def good_calls():
         ),
         "MPKP.solve_exact": (packing.solve_exact, {"memory_limit": 1.0}),
         "MPKP.solve_fptas": (packing.solve_fptas, {"epsilon": 0.125, "memory_limit": 1.0}),
+        "timeline": (ci.timeline, {"problem": problem, "policy": policy}),
+        "size_frontier": (ci.size_frontier, {"problem": one, "sizes": [1, 2], "gap": 0.0}),
         "Policy.action": (policy.action, {"observations": ["hum", "rattle"]}),
         "Policy.to_text": (policy.to_text, view | {"max_lines": 2}),
         "Runner": (ci.Runner, {"policy": mixture, "seed": 1, "stop_at_terminal": True}),
@@ -211,7 +225,13 @@ def good_calls():
         "compare": (
             ci.compare,
             {"problems": [one], "backends": ["tree", "fptas"], "formulation": "tight"}
-            | {"epsilon": 0.125, "presolve": False, "warm_start": False, "options": None}
+            | {
+                "epsilon": 0.125,
+                "presolve": False,
+                "warm_start": False,
+                "options": None,
+                "policies": {"own": policy},
+            }
             | jobs,
         ),
         "frontier": (ci.frontier, {"problem": one, "bounds": [0.125, 0.5], "constraint": 0} | jobs),
@@ -243,7 +263,12 @@ def good_calls():
         "to_fully_observable": (ci.to_fully_observable, {"problem": one, "memory_limit": 1.0}),
         "to_history_penalties": (ci.to_history_penalties, {"problem": one, "memory_limit": 1.0}),
     }
-    for kind, rows in (("Comparison", table), ("Frontier", curve)):
+    for kind, rows in (
+        ("Comparison", table),
+        ("Frontier", curve),
+        ("Timeline", steps),
+        ("SizeFrontier", sized),
+    ):
         calls[f"{kind}.to_csv"] = written(rows.to_csv), {"path": "out.csv"}
         calls[f"{kind}.to_json"] = written(rows.to_json), {"path": "out.json"}
     domains = {
@@ -254,9 +279,11 @@ def good_calls():
         "knapsack": {"values": [3, 4, 5], "weights": [1, 2, 3], "capacity": 4.0},
     }
     plots = {
-        "draw_policy": {"policy": policy, "path": None} | view,
-        "policy_to_dot": {"policy": policy} | view,
-        "plot_frontier": {"frontier": curve, "path": None},
+        "draw_policy": {"policy": policy, "path": None, "as_machine": False} | view,
+        "policy_to_dot": {"policy": policy, "as_machine": True} | view,
+        "plot_frontier": {"frontier": curve, "path": None, "policies": {"own": policy}},
+        "plot_sizes": {"sizes": sized, "path": None, "policies": {"own": policy}},
+        "plot_timeline": {"timeline": steps, "path": None},
         "plot_profile": {"comparison": table, "path": None},
         "plot_progress": {"comparison": table, "path": None, "instance": "problem 0"},
     }
