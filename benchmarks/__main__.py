@@ -12,6 +12,7 @@ import psutil
 import cpomdp_ilp as ci
 from benchmarks import (
     ablation,
+    controllers,
     guarantees,
     horizons,
     limits,
@@ -41,8 +42,8 @@ def main() -> None:
     parser.add_argument(
         "sections",
         nargs="*",
-        help="long, speed, solvers, horizons, paper, guarantees, other_tools, tools, limits "
-        "or ablation",
+        help="long, controllers, speed, solvers, horizons, paper, guarantees, other_tools, tools, "
+        "limits or ablation",
     )
     parser.add_argument("--write", action="store_true")
     given = parser.parse_args()
@@ -50,6 +51,7 @@ def main() -> None:
     sections = {
         "machine": machine,
         "long": lambda: long.report(pictures / "gaps.png"),
+        "controllers": controllers.report,
         "speed": speed.report,
         "solvers": lambda: solvers.report(pictures / "profile.png"),
         "horizons": lambda: horizons.report(pictures / "horizons.png"),
