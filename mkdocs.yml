@@ -57,6 +57,7 @@ nav:
   - Gallery:
       - gallery/screening.md
       - gallery/fatigue.md
+      - gallery/finch.md
   - State a problem:
       - modelling.md
       - selecting-states.md
@@ -65,6 +66,7 @@ nav:
   - Solve it:
       - solvers.md
       - long-horizons.md
+      - own-policies.md
       - studies.md
       - running.md
       - cli.md
