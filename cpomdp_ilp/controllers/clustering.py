@@ -54,7 +54,7 @@ class Clustering:
         known = np.where(target == STOP, not problem.full_horizon, place[target] >= 0) & (flows > 0)
         target = np.where(target == STOP, -1, place[target])
         self._edges = source[known], seen[known], target[known], flows[known]
-        self._width = graph.width
+        self._width, self._limits = graph.width, limits
 
     @property
     def work(self) -> float:
@@ -63,6 +63,7 @@ class Clustering:
 
     def table(self, size: int, random: np.random.Generator) -> Ints2:
         """A node for each of at most `size` clusters. An edge goes where most of its runs went."""
+        self._limits.check_time()
         by_time = random.choice([0, 0.3, 1, 3, 10])
         points = np.column_stack([self._points, by_time * self._step])
         weight = self._weight ** random.choice([0.5, 1])

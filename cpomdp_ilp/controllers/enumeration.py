@@ -20,7 +20,7 @@ from cpomdp_ilp.core.context import Context
 from cpomdp_ilp.core.method import Method
 from cpomdp_ilp.relaxation.lagrangian import allowance, min_usage_weights
 
-_BATCH = 2000  # partial controllers at a time
+_BATCH, _BATCH_ENTRIES = 2000, 2e6  # The most partial controllers at a time, and their outlooks.
 _WORK_FOR_A_TABLE = 10
 
 
@@ -32,6 +32,15 @@ def log_count(instance: Instance, size: int) -> float:
         size + dynamics.may_stop
     )
     return (choices - math.lgamma(size)) / math.log(10)
+
+
+def log_work(instance: Instance, size: int) -> float:
+    """About how much work it takes to evaluate them all, as a power of ten."""
+    dynamics = instance.dynamics
+    entries = len(dynamics.transitions.column) + len(dynamics.observation_probs.column)
+    each = dynamics.horizon * size * (30 + 3 * entries / dynamics.allowed.shape[1]) / 100
+    checking = 300 * dynamics.horizon * instance.per_history.any()
+    return log_count(instance, size) + math.log10(_WORK_FOR_A_TABLE + each + checking)
 
 
 class Enumeration(Method):
@@ -52,22 +61,28 @@ class Enumeration(Method):
         self._outlook = np.concatenate([*alphas, np.ones((*alphas[0].shape[:2], 1))], axis=2)
         root = np.full((1, size + 1, 1 + dynamics.num_observations), OPEN)
         root[..., 0] = 0
+        self._batch = int(np.clip(_BATCH_ENTRIES / root.size / self._outlook.shape[2], 1, _BATCH))
+        if instance.per_history.any():  # Checking those takes far longer.
+            self._batch = min(self._batch, 50)
         # Batches of tables, each with its number of nodes and a dual bound. The last is next.
         self._stack: list[tuple[Any, Any, Any]] = [(root, np.zeros(1, int), np.full(1, np.inf))]
 
     def advance(self, work: float) -> None:
         until, incumbent = self.work + work, self._incumbent
         while self._stack and self.work < until and not incumbent.is_settled:
-            tables, sizes, bounds = (part[-_BATCH:] for part in self._stack[-1])
+            tables, sizes, bounds = (part[-self._batch :] for part in self._stack[-1])
             is_open = bounds > incumbent.cutoff
-            before = self._evaluator.work
+            before = self._evaluator.work + self._offers.work
             children = self._examine(tables[is_open], sizes[is_open], bounds[is_open])
             self._closed = max(self._closed, bounds.max(where=~is_open, initial=-np.inf))
-            tables, sizes, bounds = (part[:-_BATCH] for part in self._stack.pop())
+            tables, sizes, bounds = (part[: -self._batch] for part in self._stack.pop())
             self._stack += [own for own in ((tables, sizes, bounds), children) if len(own[0])]
             self.num_subproblems += int(is_open.sum())
-            self.work += self._evaluator.work - before + _WORK_FOR_A_TABLE * len(children[0]) + 3000
-            self.bound = max([self._closed, *(float(own[2].max()) for own in self._stack)])
+            self.work += self._evaluator.work + self._offers.work - before
+            self.work += _WORK_FOR_A_TABLE * len(children[0]) + 3000
+            self.bound = max(
+                self._closed, self._offers.undecided, *(float(own[2].max()) for own in self._stack)
+            )
             self.is_exhausted = not self._stack
             incumbent.prove(self.bound, self.stage)
 
@@ -100,4 +115,6 @@ class Enumeration(Method):
         source, seen = np.divmod(mass.argmax(axis=1)[parent], width - 1)
         children[each, source, 1 + seen] = np.where(is_new, sizes, choice)
         children[each[is_new], sizes[is_new], 0] = choice[is_new] - rows
+        if rows == 2 and not dynamics.may_stop:  # No choice is left.
+            children[..., 1:] = 1
         return children, sizes, bounds[parent]

@@ -45,7 +45,7 @@ class Evaluator:
     """Totals are the payoff's columns, and then how often an unavailable action is taken."""
 
     def __init__(self, dynamics: Dynamics, limits: Limits) -> None:
-        self.dynamics, self._limits, self.work = dynamics, limits, 0.0
+        self.dynamics, self.limits, self.work = dynamics, limits, 0.0
         self._buffers = np.zeros((2, 0))
 
     @property
@@ -107,7 +107,7 @@ class Evaluator:
 
     def _spent(self, place: int, work: int) -> int:
         self.work += work / _WORK_UNIT + _WORK_OF_PYTHON
-        self._limits.check_time()
+        self.limits.check_time()
         return place
 
 

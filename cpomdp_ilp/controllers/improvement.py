@@ -13,6 +13,7 @@ from cpomdp_ilp.controllers.tables import only
 _MOST_ACTIONS = 6  # that a node tries in one round
 _WORK_OF_SINGLES = 6000  # At least so much work goes into trying changes one at a time.
 _WORTH_SAMPLING = 1000  # Where an evaluation takes more work, gains come from a sample of steps.
+_SECONDS_TO_VERIFY = 1e-6  # The final check, for each unit of work of one evaluation here.
 _TIGHTENING = 0.9  # of an overall capacity, when a controller within it breaks it in some history
 
 
@@ -66,6 +67,7 @@ class Improver:
         totals = self._evaluator.totals(tables)
         self._work_each = (self._evaluator.work - before) / max(len(tables), 1)
         if tables.shape[1] <= self._size + 1:
+            self._evaluator.limits.keep_back(self._work_each * _SECONDS_TO_VERIFY)
             fits = (totals[:, 1:] <= self.capacity).all(axis=1)
             self.capacity[self._offers.offer(tables[fits], totals[fits], 1)] *= _TIGHTENING
         return totals

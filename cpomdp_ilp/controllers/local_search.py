@@ -6,7 +6,6 @@ drawn around those of the best mixture of the population.
 """
 
 from collections.abc import Iterator
-from itertools import count
 
 import numpy as np
 
@@ -25,7 +24,8 @@ from cpomdp_ilp.tree.tree import Tree
 
 _MOST_NODES, _POPULATION = 2000, 60
 _COPIES = 2.5  # A controller may have twice its nodes on the way.
-_FIRST_SIZE, _GROWTH = 4, 1.7  # The first iterations are on small controllers, which are quick.
+_SMALL_SHARE = 0.6  # of the work on the full size, for each smaller one
+_CLUSTERINGS, _LARGE = 3, 100  # An imitation is the best of so many. A large one is not shrunk.
 _MARGIN = 0.04
 _WORK_OF_A_ROUND = 2500
 
@@ -38,7 +38,7 @@ class LocalSearch(Method):
     def __init__(self, instance: Instance, context: Context, size: int, stage: str = "") -> None:
         self.stage = stage or self.stage
         self._instance, self._limits, self._incumbent = instance, context.limits, context.incumbent
-        offers = Offers(instance, context, self.stage)
+        self._offers = offers = Offers(instance, context, self.stage)
         self._dynamics, self._evaluator = offers.dynamics, Evaluator(offers.dynamics, self._limits)
         each = _COPIES * self._evaluator.bytes_per_node
         self._limits.check_memory(2 * each, "the values of a controller")
@@ -48,7 +48,7 @@ class LocalSearch(Method):
         self._population: list[Controller] = []  # The last has been of use most recently.
         self._seeds: list[Ints2] = []
         self._teachers: list[Clustering] = []
-        self._imitations = 0
+        self._imitations = [0, 0]  # at the smaller sizes, and at the full one
         self._steps = self._iterations()
 
     def learn_from(self, graph: PolicyGraph) -> None:
@@ -61,9 +61,9 @@ class LocalSearch(Method):
     def advance(self, work: float) -> None:
         until = self.work + work
         while self.work < until:
-            before = self._evaluator.work
+            before = self._evaluator.work + self._offers.work
             next(self._steps)
-            self.work += self._evaluator.work - before + _WORK_OF_A_ROUND
+            self.work += self._evaluator.work + self._offers.work - before + _WORK_OF_A_ROUND
 
     def weights(self) -> Floats:
         """Those of the Lagrangian objective of the best mixture of the population."""
@@ -73,11 +73,15 @@ class LocalSearch(Method):
         random, (_, A), width = self._random, self._dynamics.allowed.shape, self._width
         loops = np.array([tables.loop(action, width) for action in range(A)])
         self._population += map(Controller, loops, self._improver.totals(loops))
-        for number in count():
+        # Small controllers are quick to improve, and are the parts of larger ones.
+        sizes = [size for size in self.size // 3 ** np.arange(6, 0, -1) if size >= 3] + [self.size]
+        shares, spent = np.append(np.full(len(sizes) - 1, _SMALL_SHARE), 1), np.zeros(len(sizes))
+        level, began = 0, self.work
+        while True:
             yield
-            size = int(min(self.size, _FIRST_SIZE * _GROWTH ** min(number, 50)))
-            if random.random() < 0.25:  # Small controllers are the parts of larger ones.
-                size = int(random.integers(size // 3, size // 2 + 1)) + 1 if size > 3 else size
+            spent[level] += self.work - began
+            level, began = int((spent / shares).argmin()), self.work
+            size = int(sizes[level] * (1 if level == len(sizes) - 1 else random.uniform(0.7, 1.6)))
             low, high = self._multipliers()
             jitter, kink = np.exp(0.4 * random.normal(size=len(low))), random.choice([1, 1, 2, 8])
             merit = Merit(low * jitter / kink, high * jitter * kink, self._improver.capacity)
@@ -113,12 +117,16 @@ class LocalSearch(Method):
 
     def _perturbed(self, merit: Merit, size: int) -> Ints2:
         random, kind = self._random, self._random.random()
-        if self._teachers and kind < max(0.15, 1 - self._imitations / 8):
-            self._imitations += 1
+        if self._teachers and kind < max(0.15, 1 - self._imitations[size == self.size] / 4):
+            self._imitations[size == self.size] += 1
             teacher = self._teachers[random.integers(len(self._teachers))]
-            clusters = int(size * random.choice([1, 1.3, 2]))
-            self.work += teacher.work * clusters
-            return teacher.table(clusters, random)
+            clusters = int(size * random.choice([1, 1.3, 2])) if size < _LARGE else size
+            self.work += _CLUSTERINGS * teacher.work * clusters
+            tried = [
+                self._improver.evaluated(teacher.table(clusters, random))
+                for _ in range(_CLUSTERINGS)
+            ]
+            return max(tried, key=lambda own: float(merit(own.totals))).table
         own, kind = self._parent(merit, size), random.random()
         table, gains = own.table, self._improver.gains(own, merit)
         room = max(2, size // 4, min(size - own.size, own.size))

@@ -13,18 +13,21 @@ from cpomdp_ilp.policy.evaluate import PlanFigures
 
 # Each node lowers what is offered by this share, so that the smaller of two equal controllers wins.
 _PER_NODE = 4e-15
+_WORK_TO_CHECK_A_STEP = 8000
 
 
 class Offers:
     """
     Attributes:
         capacity: For the usages, and then 0 for the unavailable actions.
+        undecided: The highest value of a controller that had too many histories to be checked.
+        work: Of those checks.
     """
 
     def __init__(self, instance: Instance, context: Context, stage: str) -> None:
         self._instance, self._context, self._stage = instance, context, stage
         self.dynamics = instance.unreduced or instance.dynamics  # A counter may need to wait.
-        self.capacity = np.append(instance.capacity, 0.0)
+        self.capacity, self.undecided, self.work = np.append(instance.capacity, 0.0), -np.inf, 0.0
 
     def offer(self, tables: Ints3, totals: Floats2, most_checks: int) -> Bools:
         """Offer the best that fits. Returns the constraints for every history that some broke."""
@@ -37,9 +40,12 @@ class Offers:
             table = tables[j].copy()
             if self._instance.per_history.any():
                 graph, limits = self._solution(table).only_graph, self._context.limits
-                usage = PlanFigures(problem, graph, limits, refine=False).usage
+                figures = PlanFigures(problem, graph, limits, refine=False)
+                self.work += _WORK_TO_CHECK_A_STEP * problem.horizon
                 limits.check_time()
-                if (is_over := usage > self._instance.capacity).any():
+                if (is_over := figures.usage > self._instance.capacity).any():
+                    if (figures.least_usage <= self._instance.capacity).all():
+                        self.undecided = max(self.undecided, float(totals[j, 0]))
                     broken[:-1] |= is_over
                     continue
             incumbent.offer(float(values[j]), lambda: self._solution(table), self._stage)  # noqa: B023

@@ -32,9 +32,10 @@ def graph_of_table(table: Ints2, first_seen: Ints) -> PolicyGraph:
     """Its nodes are numbered breadth first. Only the observations `first_seen` leave the start."""
     links = np.maximum(table[:, 1:], 0)
     links[0, np.setdiff1d(np.arange(links.shape[1]), first_seen)] = 0
-    order = [0]
+    order, met = [0], {0}
     for node in order:
-        order += [own for own in dict.fromkeys(links[node].tolist()) if own not in order]
+        order += [own for own in dict.fromkeys(links[node].tolist()) if own not in met]
+        met.update(links[node].tolist())
     number = np.zeros(len(table), np.int64)
     number[order] = np.arange(len(order))
     links = number[links[order]].ravel()

@@ -49,6 +49,7 @@ class PlanFigures:
         self._gigabytes, self._is_refined = limits.gigabytes, False
         self._per_history = [k for k, limit in enumerate(problem._monitors) if limit.every_history]
         self.usage = self._expected.copy()
+        self.least_usage = self._expected.copy()  # It is less only where `usage` is a bound.
         for k in self._per_history:
             self.usage[k], bound = most_usage(problem, k), problem.bounds[k]
             if self.usage[k] > bound and (limits.seconds < math.inf or not refine):
@@ -89,6 +90,7 @@ class PlanFigures:
         given = self._problem, self.graph, k, float(self._expected[k]), effort, limits
         found = worst_history(*given, threshold=threshold)
         self.usage[k] = max(self._expected[k], min(self.usage[k], found.upper_bound))
+        self.least_usage[k] = max(self.least_usage[k], found.usage)
         return found
 
 

@@ -35,9 +35,10 @@ def execute(
         registry.load(settings.solver)
         worker.prepare(settings.solver)
     with listening(settings.progress) as listener, Interrupts() as interrupts:
-        context, error = Context(instance, settings, limits, schedule, listener), None
+        context, error = Context(instance, settings, limits, schedule), None
         _note_surprises(instance, context)
         reason = offer_start(instance, context, objection) if settings.starts else ""
+        context.listener = listener  # It may interrupt, which must not lose the start.
 
         def repairing(instance: Instance, context: Context) -> None:
             repair_start(instance, context, reason, is_possible=not (instance.team or objection))

@@ -177,7 +177,7 @@ class _Portfolio:
     def finish_within_memory(self) -> None:
         """Go on with the point-based method alone, which adapts to the memory that is left."""
         scheduler = self._scheduler
-        has_failed = self._point_based and scheduler.failure and scheduler.is_empty
+        has_failed = self._point_based and scheduler.failure and len(scheduler) == 0
         if not (has_failed or scheduler.has_stalled):
             self._scheduler = Scheduler(self._context, self._point_based)
             self._merged = self._unmerged = None

@@ -41,9 +41,8 @@ class Scheduler:
     def exact(self) -> list[Method]:
         return [method for method in self._allowed if method.is_exact]
 
-    @property
-    def is_empty(self) -> bool:
-        return not self._allowed
+    def __len__(self) -> int:
+        return len(self._allowed)
 
     def add(self, method: Method | None) -> None:
         """It goes first from now on."""
@@ -69,7 +68,7 @@ class Scheduler:
             if after_round(number):
                 return
             self.has_stalled = may_stall() and self._is_slow()
-            if self.is_empty or (self.has_stalled and context.limits.seconds == math.inf):
+            if len(self) == 0 or (self.has_stalled and context.limits.seconds == math.inf):
                 if self.failure:
                     raise self.failure
                 return

@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from cpomdp_ilp.compile.instance import Instance
-from cpomdp_ilp.controllers.enumeration import Enumeration, log_count
+from cpomdp_ilp.controllers.enumeration import Enumeration, log_count, log_work
 from cpomdp_ilp.controllers.local_search import LocalSearch
 from cpomdp_ilp.core.context import Context
 from cpomdp_ilp.core.incumbent import Incumbent
@@ -17,9 +17,12 @@ from cpomdp_ilp.solving.scheduler import Scheduler, advance
 from cpomdp_ilp.solving.subsolve import subsolve
 
 _ROUGH_GAP = 1e-3  # A limit on the nodes mostly costs more.
-_SHARE_OF_TIME = 0.15  # for the problem with no limit on the nodes
-# As powers of ten: so many controllers are enumerated to the end, and so many while time allows.
-_SURELY_FEW, _FEW = 6.5, 10
+# The problem with no limit on the nodes gets a larger share of the time where it is imitated
+# closely.
+_SHARES_OF_TIME, _LARGE = (0.15, 0.35), 50
+# As powers of ten: the work of an enumeration that is left to run to its end, and the most
+# controllers for which one is tried. Its bounds leave out most of them.
+_SURE_WORK, _FEW = 8.5, 10
 
 
 @dataclass
@@ -55,14 +58,15 @@ def solve(instance: Instance, context: Context) -> None:
         if not is_pricing:
             value, nodes = instance.sign * unlimited.value, len(graph.action) - 1
             context.note(f"with no limit on its size, a plan of {nodes:,} nodes has {value:.6g}")
-    scheduler, count = Scheduler(context, search), log_count(instance, size)
-    if count <= _FEW:
+    scheduler, is_sure = Scheduler(context, search), False
+    if log_count(instance, size) <= _FEW:
         with suppress(TooLargeError):
             scheduler.add(Enumeration(instance, context, size, search.weights()))
-    if is_pricing and count > _SURELY_FEW:
+            is_sure = log_work(instance, size) <= _SURE_WORK
+    if is_pricing and not is_sure:
         scheduler.round(3 * tuning.turn)
     else:
-        scheduler.run(lambda: count > _SURELY_FEW)
+        scheduler.run(lambda: not (is_sure and len(scheduler) > 1))
 
 
 def _without_the_limit(
@@ -72,7 +76,8 @@ def _without_the_limit(
     cache, key = instance.cache(UnlimitedCache).found, instance.capacity.tobytes()
     if key not in cache:
         try:
-            inner = subsolve(instance, context, gap, _SHARE_OF_TIME, max_nodes=None)
+            share = _SHARES_OF_TIME[(context.settings.max_nodes or 0) > _LARGE]
+            inner = subsolve(instance, context, gap, share, max_nodes=None)
         except TooLargeError:
             return None
         cache[key], context.was_short_of_time = inner.incumbent, False

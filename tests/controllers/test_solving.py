@@ -7,6 +7,7 @@ import cpomdp_ilp as ci
 from cpomdp_ilp._util.limits import Limits
 from cpomdp_ilp.compile.instance import Instance
 from cpomdp_ilp.controllers.evaluation import Evaluator
+from cpomdp_ilp.policy import evaluate as evaluating
 from tests.controller_campaign import PARTS, run
 from tests.support.cases import MIP_BACKENDS, crossing
 from tests.support.routes import IMPATIENT, solve_tuned
@@ -118,3 +119,12 @@ def test_a_comparison_and_a_frontier_show_the_users_policies(tmp_path):
         ci.frontier(TIGER, 2), tmp_path / "f.svg", policies={"calm": policies["calm"]}
     )
     assert "calm" in (tmp_path / "f.svg").read_text()
+
+
+def test_a_controller_with_too_many_histories_to_check_stays_in_the_dual_bound(monkeypatch):
+    limit = ci.PenaltyConstraint(TIGER.constraints[0].penalty, 0.2, scope="every_history")
+    problem = TIGER.replace(horizon=4, constraints=[limit])
+    best = ci.solve(problem, max_nodes=3, gap=0)
+    monkeypatch.setattr(evaluating, "THOROUGH", 0)
+    doubting = solve_tuned(problem, IMPATIENT, max_nodes=3, gap=0)
+    assert best.status == "optimal" and best.value > -4 and doubting.bound >= best.value - 1e-9
