@@ -19,7 +19,9 @@ from cpomdp_ilp.model.team import Team
 AsJson = Annotated[bool, Option("--json", help="Print one JSON object.")]
 MemoryLimit = Annotated[float, Option(help="Gigabytes.")]
 Formulation = Annotated[str, Option(help="paper, tight or compact.")]
-Depth = Annotated[int, Option(min=1, help="How many steps of the plan to show.")]
+Depth = Annotated[
+    int, Option(min=1, help="How many steps to show, if the plan is shown as a tree.")
+]
 Randomised = Annotated[
     bool, Option("--randomised", "--randomized", help="Mix plans, of which each run draws one.")
 ]

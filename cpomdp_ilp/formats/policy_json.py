@@ -42,6 +42,7 @@ _FOREIGN = {
     "a problem file": r"(?im)(\s|#.*$)*+(version|model|horizon)\s*=",
 }
 _CONTENTS, _DIGESTS = {"nodes", "actions", "mixture", "members"}, {"model", "identity"}
+_KEYS = ("format", "version", *sorted(_DIGESTS), "horizon", "start", "stops", "nodes", "actions")
 _ONLY_OURS = "which is not a plan that can be loaded; make one with save_policy or 'solve --save'"
 
 
@@ -205,7 +206,7 @@ def from_document(document: Any, problem: Problem | POMDP | Team) -> Any:
     if isinstance(problem, Team):
         if not isinstance(members, list):
             raise CpomdpError(
-                "it holds the plan of one problem, and not of a team; load it with that"
+                'it holds one plan, and a team needs one for each member, under "members"'
             )
         if len(members) != len(problem):
             raise CpomdpError(
@@ -256,7 +257,10 @@ def _by_names(document: dict[str, Any], problem: Problem, is_strict: bool) -> Po
         dict(zip(_texts(labels), labels, strict=True))
         for labels in (model.actions, model.observations)
     )
-    if "actions" in document and "nodes" not in document:
+    checks.known_names("key", document, _KEYS)
+    if "actions" in document:
+        if {"nodes", "start"} & document.keys():
+            raise CpomdpError('it has both "actions" and a graph; remove one of them')
         checks.instance("actions", document["actions"], list)
         return Policy.from_actions(problem, [_named(a, actions) for a in document["actions"]])
     if not ("start" in document and isinstance(listed := document.get("nodes"), list | dict)):

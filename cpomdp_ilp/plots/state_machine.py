@@ -49,7 +49,8 @@ def draw(rules: list[Rule]) -> Any:
             start, bend, when = end + 0.6 * out - 0.6 * across, 0.0, when or "start"
             middle = start + 0.12 * (out - across)
         elif source == target:
-            edge = end + out * [0.3, 0.2]
+            half = np.array([0.06 + 0.035 * min(max(map(len, nodes[source - 1][0])), 24), 0.2])
+            edge = end + out / np.max(np.abs(out) / half)
             start, end, bend, middle = (
                 edge - 0.1 * across,
                 edge + 0.1 * across,
@@ -59,8 +60,8 @@ def draw(rules: list[Rule]) -> Any:
         else:
             start, bend, along = places[source], _BEND, end - places[source]
             middle = start + 0.4 * along + 0.48 * bend * np.array([along[1], -along[0]])
-        ends = {"patchA": boxes[source].get_bbox_patch()} if source not in (0, target) else {}
-        ends |= {"patchB": boxes[target].get_bbox_patch()} if source != target else {}
+        ends = {"patchA": boxes[source].get_bbox_patch()} if source else {}
+        ends |= {"patchB": boxes[target].get_bbox_patch()}
         arrow = {"arrowstyle": "-|>", "color": "0.35", "connectionstyle": f"arc3,rad={bend}"}
         axes.annotate("", end, start, arrowprops=arrow | ends, zorder=4)
         looks = {"boxstyle": "round,pad=0.15", "fc": "white", "ec": "none", "alpha": 0.9}

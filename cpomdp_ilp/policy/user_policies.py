@@ -83,6 +83,8 @@ def graph_of_rule(
             return STOP
         if not _is_hashable(answer[1]):
             raise CpomdpError(f"the rule's memory must be hashable, not {answer[1]!r:.80}")
+        if type(answer[0]) is int and isinstance(answer[1], str) and answer[1] in model.actions:
+            raise CpomdpError(f"the rule gave {answer!r}; return the action first, and by its name")
         action = model._actions.index(answer[0])
         if (node := numbers.setdefault((action, answer[1]), len(actions))) == len(actions):
             actions.append(action)
@@ -146,7 +148,9 @@ def graph_of_nodes(
             link(number, nodes[name][1], range(width))
         except CpomdpError as error:
             faults[number] = f"the node {name!r} has a fault: {error}"
-    graph, stated = _assembled(problem, actions, targets, tuple(map(stable_text, acting)))
+    names = tuple(map(stable_text, acting))
+    names = names if len(set(names)) == len(names) else tuple(map(repr, acting))
+    graph, stated = _assembled(problem, actions, targets, names)
     if not is_strict:
         stated = stated._replace(stops=missing_edges(graph))
     occurring_edges(problem, graph, stated, faults)
@@ -161,13 +165,16 @@ def missing_edges(graph: PolicyGraph) -> Ints:
 
 def graph_of_actions(problem: Problem, actions: Any) -> tuple[PolicyGraph, Stated]:
     """After the last action the policy stops."""
+    if isinstance(actions, Mapping):
+        raise CpomdpError("actions must be a list, with one for each step, and not a mapping")
     listed = list(islice(in_order("actions", actions), MAX_HORIZON + 1))
     if len(listed) > problem.horizon:
         raise CpomdpError(
             f"there are more actions than the horizon of {problem.horizon}; drop some"
         )
     model, width = problem.model, problem.model.num_observations
-    listed = listed[: next((t for t, action in enumerate(listed) if action is None), None)]
+    while listed and listed[-1] is None:
+        listed.pop()
     numbers = [model._actions.find(action) for action in listed]
     if None in numbers:
         step = numbers.index(None)

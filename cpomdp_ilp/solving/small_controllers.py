@@ -53,18 +53,25 @@ def solve(instance: Instance, context: Context) -> None:
         unlimited = _without_the_limit(instance, context, settings.gap) or unlimited
     if incumbent.is_proved:
         return
-    if unlimited and unlimited.best:
-        search.learn_from(graph := unlimited.best.only_graph)
-        if not is_pricing:
+    graph = unlimited.best.only_graph if unlimited and unlimited.best else None
+    try:
+        if graph:
+            search.learn_from(graph)
+        _search(instance, context, search)
+    finally:
+        if unlimited and graph and unlimited.value > incumbent.value and not is_pricing:
             value, nodes = instance.sign * unlimited.value, len(graph.action) - 1
             context.note(f"with no limit on its size, a plan of {nodes:,} nodes has {value:.6g}")
-    scheduler, is_sure = Scheduler(context, search), False
+
+
+def _search(instance: Instance, context: Context, search: LocalSearch) -> None:
+    size, scheduler, is_sure = context.settings.max_nodes or 0, Scheduler(context, search), False
     if log_count(instance, size) <= _FEW:
         with suppress(TooLargeError):
             scheduler.add(Enumeration(instance, context, size, search.weights()))
             is_sure = log_work(instance, size) <= _SURE_WORK
-    if is_pricing and not is_sure:
-        scheduler.round(3 * tuning.turn)
+    if instance.objective is not None and not is_sure:  # Pricing is repeated many times.
+        scheduler.round(3 * context.tuning.turn)
     else:
         scheduler.run(lambda: not (is_sure and len(scheduler) > 1))
 

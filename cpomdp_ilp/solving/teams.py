@@ -45,6 +45,8 @@ def solve(instance: Instance, context: Context) -> None:
         return
     if name := settings.solver:
         context.note(f"the members' trees are too large to build, so {name} only prices them")
+    if settings.max_nodes:
+        _solve_alone(instance, context, columns)
     generate(context, columns, lambda _: _pick(context, columns))
     before = -math.inf
     while incumbent.value > before:  # With time to spend, for as long as that gains.
@@ -97,6 +99,24 @@ def _pick(context: Context, columns: Columns) -> None:
     with context.stage("solve", STAGE), context.incumbent.challenged(1 / 4, STAGE) as challenger:
         task = Task(columns.capacity, challenger, context.limits, columns.picked)
         TreeSearch.on(PrunedTree(Histories(tree, none, none), tree, task)).advance(_KNAPSACK_WORK)
+
+
+def _solve_alone(instance: Instance, context: Context, columns: Columns) -> None:
+    """Each kind of member, with a share of the budgets that follows its own bounds.
+
+    Small controllers are few, so pricing often passes over the ones that use a budget well.
+    """
+    own = np.array([problem.bounds for problem in columns.problems]).clip(1e-300, 1e100)
+    shares = own / (columns.sizes @ own) * np.minimum(instance.subject.bounds, 1e100)
+    most = [1.0 if monitor.is_probability else math.inf for monitor in instance.monitors]
+    for group, problem in enumerate(columns.problems):
+        alone = Instance(problem.with_bounds(np.minimum(shares[group], most).tolist()))
+        with suppress(TooLargeError):
+            inner = subsolve(alone, context, context.settings.gap, 0.4 / len(own), warm_start=True)
+            if found := inner.incumbent.best:
+                columns.add_graph(group, found.only_graph)
+    if columns.is_complete:
+        _pick(context, columns)
 
 
 def _spend_the_rest(instance: Instance, context: Context, columns: Columns, turn: int) -> None:

@@ -78,9 +78,7 @@ class BoundSweep:
                 instance = self._at(result.problem.bounds[self._k])
                 value = mixture_value(instance, Context(instance, settings, settings.limits()))
                 return finite(instance.sign * value)
-            mixed = uninterrupted(
-                execute(Instance(result.problem), replace(settings, max_nodes=None))
-            )
+            mixed = uninterrupted(execute(Instance(result.problem), settings))
             return mixed.bound if mixed.status == Status.OPTIMAL else None
         return None
 

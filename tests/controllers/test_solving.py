@@ -8,8 +8,8 @@ from cpomdp_ilp._util.limits import Limits
 from cpomdp_ilp.compile.instance import Instance
 from cpomdp_ilp.controllers.evaluation import Evaluator
 from cpomdp_ilp.policy import evaluate as evaluating
-from tests.controller_campaign import PARTS, run
-from tests.support.cases import MIP_BACKENDS, crossing
+from tests.controller_campaign import PARTS, run, tiny_case
+from tests.support.cases import MIP_BACKENDS, crossing, to_problem
 from tests.support.routes import IMPATIENT, solve_tuned
 
 TIGER = ci.domains.tiger(6, 0.05)
@@ -84,6 +84,14 @@ def test_teams_and_mixtures_take_starts_and_limits():
     assert all(own.num_nodes <= 2 for own in ci.solve(team, max_nodes=2).policies)
     with pytest.raises(ci.CpomdpError, match="warm_start: give 2 plans"):
         ci.solve(team, warm_start=start)
+
+
+@pytest.mark.parametrize("seed", [0, 4, 8])
+def test_a_team_of_small_controllers_is_no_worse_than_its_members_alone(seed):
+    problem = to_problem(tiny_case(seed)[0])
+    alone, team = ci.solve(problem, max_nodes=2), ci.solve(ci.Team([problem] * 2), max_nodes=2)
+    sign = -1 if problem.model.minimize else 1
+    assert sign * (team.value - 2 * alone.value) >= -1e-9
 
 
 def test_the_search_finds_a_counter_and_repeats():

@@ -52,6 +52,9 @@ def test_a_fixed_sequence_stops_at_its_end():
     assert ci.Policy.from_actions(crossing(), ["look"]).action(["quiet"]) is None
     with pytest.raises(ci.CpomdpError, match="more actions than the horizon"):
         ci.Policy.from_actions(crossing(), ["look"] * 3)
+    for wrong, message in (({0: "go", 1: "go"}, "not a mapping"), ([None, "go"], "at step 0")):
+        with pytest.raises(ci.CpomdpError, match=message):
+            ci.Policy.from_actions(crossing(), wrong)
 
 
 def test_a_rule_gets_the_initial_observation_and_only_what_can_occur():
@@ -89,6 +92,7 @@ def test_a_fault_in_a_graph_shows_its_history(nodes, message):
         (lambda m, o: ("service" if o else "run", m), "after hum: .* unavailable"),
         (lambda m, o: ("run", (m, o)), "step 13, after .* over 100 nodes"),
         (lambda m, o: ("run", [m]), "must be hashable"),
+        (lambda m, o: (0, "run"), "return the action first"),
         (lambda m, o: "run", "must return .action, memory"),
     ],
 )
@@ -144,6 +148,8 @@ def test_a_file_written_by_hand_needs_no_digests(write, document, value):
         ('{"start": 0, "nodes": [{"action": "run", "next": {"hum": 0}}]}', "no edge for"),
         ('{"start": 0, "nodes": [{"action": "run", "nxt": 0}]}', "did you mean 'next'"),
         ('{"start": 0, "nodes": [{"action": "run", "next": {"hum": 0, "hum": 1}}]}', "twice"),
+        ('{"actions": ["run"], "start": 0, "nodes": []}', "both"),
+        ('{"actions": ["run"], "horizn": 3}', "did you mean 'horizon'"),
         ('{"nodes": []}', 'needs "start"'),
     ],
 )
