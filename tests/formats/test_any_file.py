@@ -60,7 +60,7 @@ def test_a_file_as_people_save_it_reads_like_the_clean_one(folder, write, name, 
     assert_same_model(saved.model, clean.model)
     assert (saved.horizon, saved.bounds) == (clean.horizon, clean.bounds)
     for ours, theirs in zip(saved._monitors, clean._monitors, strict=True):
-        np.testing.assert_array_equal(ours[0], theirs[0])
+        np.testing.assert_equal(ours.digest_parts(), theirs.digest_parts())
 
 
 def mutated(data, rng):
