@@ -18,6 +18,7 @@ import cpomdp_ilp as ci
 from tests.guarantee_campaign import guarantee_case
 from tests.support.cases import MIP_BACKENDS, lacks_licence, to_problem
 from tests.support.hard import hard_case
+from tests.support.judge import SURELY_FITS
 
 
 def random_nodes(rng, model, size, may_stop):
@@ -181,7 +182,11 @@ def any_features(seed):
             found = ci.evaluate(problem, ci.Policy.from_graph(problem, nodes, 0))
         except ci.CpomdpError:
             continue
-        if found.fits and sign * (found.value - result.bound) > slack + 1e-9 * abs(found.value):
+        # As in the other campaigns, a policy on the very edge of the allowance may be passed over.
+        fits = (
+            found.fits and (found.usage <= np.array(problem.bounds) * float(1 + SURELY_FITS)).all()
+        )
+        if fits and sign * (found.value - result.bound) > slack + 1e-9 * abs(found.value):
             return [*faults, "invalid bound"]
     return faults
 
