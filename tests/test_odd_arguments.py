@@ -57,7 +57,6 @@ MEANINGFUL = {
     "groups": {"nones"},
     "parents": {"nones"},
     "lower": {"minus"},
-    "sizes": {"pair", "set"},
     "usage": {"pair"},
     "penalty": {"pair"},
     "cost": {"pair"},

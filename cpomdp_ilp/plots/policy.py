@@ -50,7 +50,7 @@ def policy_to_dot(
     Returns:
         The text.
     """
-    if rules := _as_rules(policy, as_machine):
+    if rules := _as_rules(policy, as_machine, max_depth, min_probability):
         return state_machine.to_dot(rules)
     boxes = _boxes(policy, max_depth, min_probability)
     number = {id(box): i for i, box in enumerate(boxes)}
@@ -104,7 +104,7 @@ def draw_policy(
         with replacing(path) as stream:
             stream.write(policy_to_dot(policy, max_depth, min_probability, as_machine=as_machine))
         return None
-    if rules := _as_rules(policy, as_machine):
+    if rules := _as_rules(policy, as_machine, max_depth, min_probability):
         return saved(state_machine.draw(rules), path)
     boxes = _boxes(policy, max_depth, min_probability)
     # In inches, from the longest labels.
@@ -139,7 +139,12 @@ def draw_policy(
     return saved(figure, path)
 
 
-def _as_rules(policy: Any, as_machine: bool | None) -> list[Rule] | None:
+def _as_rules(
+    policy: Any, as_machine: bool | None, max_depth: int | None, min_probability: float
+) -> list[Rule] | None:
+    """None if it is to be shown as a tree. The last two arguments only serve that."""
+    checks.whole("max_depth", 1 if max_depth is None else max_depth, 1)
+    checks.number("min_probability", min_probability, 0, 1)
     if as_machine is None:
         as_machine = isinstance(policy, Policy) and is_small_controller(policy)
     if not checks.flag("as_machine", as_machine):

@@ -84,8 +84,8 @@ def _best_plan(instance: Instance, context: Context) -> tuple[_Verified | None, 
 
 
 def _best_version(instance: Instance, context: Context, solution: Solution) -> _Verified | None:
-    """The first that fits, unless only a later one closes the gap."""
-    incumbent, first = context.incumbent, None
+    """The first that fits and closes the gap, or else earns what was offered, or else fits."""
+    incumbent, first, as_offered = context.incumbent, None, None
     for plans in solution.versions(instance, context.settings.randomised):
         plan, limits = plans if instance.team else plans[0], context.limits.with_grace()
         evaluation, magnitude = evaluate_with_size(instance.subject, plan, solution.figures, limits)
@@ -93,7 +93,9 @@ def _best_version(instance: Instance, context: Context, solution: Solution) -> _
             first, incumbent.magnitude = first or (plans, evaluation), magnitude
             if incumbent.proves(instance.sign * evaluation.value, incumbent.dual_bound):
                 return plans, evaluation
-    return first
+            if incumbent.proves(instance.sign * evaluation.value, incumbent.value):
+                as_offered = as_offered or (plans, evaluation)
+    return as_offered or first
 
 
 def _mixed_bound(

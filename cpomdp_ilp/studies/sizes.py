@@ -1,6 +1,6 @@
 """The best value against the number of nodes."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from itertools import islice
@@ -82,7 +82,8 @@ def size_frontier(
         [-4.0, -1.5]
     """
     members_of(problem)
-    listed = list(islice(sizes, _MOST_SIZES + 1)) if checks.is_collection(sizes) else []
+    is_list = checks.is_collection(sizes) and not isinstance(sizes, bytes | Mapping)
+    listed = list(islice(sizes, _MOST_SIZES + 1)) if is_list else []
     if not 0 < len(listed) <= _MOST_SIZES or "max_nodes" in settings:
         raise CpomdpError("give the values of max_nodes as a list in sizes, such as [2, 4, 8]")
     ordered, given = (

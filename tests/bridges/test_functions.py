@@ -63,3 +63,40 @@ def test_pomdp_pys_own_tiger_is_our_tiger():
     assert policy.action(["tiger-right"] * 2) == TigerAction("open-left")
     with pytest.raises(ci.CpomdpError, match="get_all_states"):
         ci.from_pomdp_py(object())
+
+
+@pytest.mark.parametrize(
+    ("part", "method", "message"),
+    [
+        ("transition_model", "probability", "must implement probability"),
+        ("reward_model", "sample", "must implement sample"),
+    ],
+)
+def test_an_agent_that_lacks_a_method_is_told_which(part, method, message, monkeypatch):
+    def lacking(*_, **__):
+        raise NotImplementedError
+
+    agent = TigerProblem.create("tiger-left", 0.5, 0.15).agent
+    monkeypatch.setattr(type(getattr(agent, part)), method, lacking)
+    with pytest.raises(ci.CpomdpError, match=message):
+        ci.from_pomdp_py(agent)
+
+
+def test_an_agent_with_random_rewards_is_refused(monkeypatch):
+    agent, rewards = TigerProblem.create("tiger-left", 0.5, 0.15).agent, iter(range(10**6))
+    monkeypatch.setattr(type(agent.reward_model), "sample", lambda *_: next(rewards))
+    with pytest.raises(ci.CpomdpError, match="rewards are random"):
+        ci.from_pomdp_py(agent)
+
+
+def test_new_transitions_may_not_lead_where_the_observations_are_unknown():
+    model = ci.from_functions(
+        {0: 1.0},
+        ["stay", "go"],
+        lambda state, action: {int(action == "go"): 1.0},
+        lambda action, state: {f"{action} {state}": 1.0},
+        lambda state, action: 1.0,
+        horizon=None,
+    )
+    with pytest.raises(ci.CpomdpError, match=r"observation probabilities .* are not known"):
+        model.replace(transition=model.transition[::-1])

@@ -1,6 +1,11 @@
+import sys
+import types
+from importlib import metadata
+
 import pytest
 
 import cpomdp_ilp as ci
+from cpomdp_ilp.mip import registry
 from tests.support.cases import MIP_BACKENDS, PLAIN, cases, crossing, to_problem
 from tests.support.processes import python
 
@@ -101,3 +106,17 @@ def test_an_unknown_backend_gets_the_nearest_name():
     with pytest.raises(ci.CpomdpError, match="did you mean 'highs'"):
         ci.solve(crossing(), "hihgs")
     assert {"auto", "tree", "fptas", *MIP_BACKENDS} <= set(ci.available_backends())
+
+
+def test_a_backend_that_is_broken_or_not_installed_is_named_and_not_listed(monkeypatch):
+    entries = metadata.EntryPoints(
+        metadata.EntryPoint(name, value, registry.GROUP)
+        for name, value in (("broken", "no_such_module:Solver"), ("absent", "absent_solver:Absent"))
+    )
+    absent = type("Absent", (), {"module": "no_such_solver"})
+    monkeypatch.setitem(sys.modules, "absent_solver", types.SimpleNamespace(Absent=absent))
+    monkeypatch.setattr(metadata, "entry_points", entries.select)
+    assert ci.available_backends() == ["auto", "tree", "graph", "fptas"]
+    for name, message in (("broken", "fails to load"), ("absent", "needs the package")):
+        with pytest.raises(ci.CpomdpError, match=message):
+            ci.solve(ci.domains.tiger(2), name)

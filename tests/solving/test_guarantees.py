@@ -273,3 +273,7 @@ def test_a_teams_rare_failures_have_an_interval_that_holds_them():
     result = ci.solve(team := ci.Team([member] * 3))
     risk = ci.simulate(team, result.policies, 100).usage[0]
     assert risk.mean == risk.low == 0 < result.usage[0] < risk.high < 0.04
+
+
+def test_a_mixture_that_needs_the_allowance_gets_it_under_a_resolution_too():
+    assert run_case(185, ["auto"])[1] == []

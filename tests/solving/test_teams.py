@@ -157,3 +157,10 @@ def test_a_team_keeps_its_members_as_they_were():
     team = ci.Team([member, member], {"risk": 0.3})
     member.horizon = 1
     assert team.horizon == 2 and ci.solve(team).value == 8
+
+
+def test_a_team_with_a_member_that_no_plan_suits_is_infeasible():
+    stuck = crossing(constraints=[ci.PenaltyConstraint([1, 1], 0)], full_horizon=True)
+    assert ci.solve(ci.Team([stuck] * 2), randomised=True).status == "infeasible"
+    why = ci.solve(ci.Team([stuck] * 2, [3.5]), randomised=True).infeasibility
+    assert why.sufficient_bounds == (4,)

@@ -15,9 +15,7 @@ from tests.support.cases import ROOT, crossing
 def solves(monkeypatch):
     """The backend of each solve that `compare` starts."""
     started, execute = [], compare.execute
-    monkeypatch.setattr(
-        compare, "execute", lambda p, s, r: started.append(s.backend) or execute(p, s, r)
-    )
+    monkeypatch.setattr(compare, "execute", lambda p, s: started.append(s.backend) or execute(p, s))
     return started
 
 
