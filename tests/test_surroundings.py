@@ -256,3 +256,9 @@ def test_users_files_and_the_cache_may_be_in_a_folder_with_any_name(odd_folder, 
     path.write_text("mdp module m x : [0..2]; [go] true -> (x'=min(x+1, 2)); endmodule")
     assert ci.read_model(path).num_states == 3
     assert ["compiling" in run_kernel(odd_folder) for _ in "12"] == [True, False]
+
+
+def test_importing_the_package_loads_nothing_that_is_slow_to_load():
+    slow = ["numba", "scipy.linalg", "scipy.special", "matplotlib", "pandas", "highspy", "rich"]
+    done = python(f"import sys, cpomdp_ilp; print([own for own in {slow} if own in sys.modules])")
+    assert done.stdout.strip() == "[]"

@@ -27,11 +27,9 @@ def has_cycles(graph: PolicyGraph) -> bool:
     source = graph.key // graph.width
     if (graph.target > source).all():
         return False
-    from scipy.sparse.csgraph import connected_components
-
     size = len(graph.action)
     edges = sparse.csr_array((np.ones(len(source)), (source, graph.target)), (size, size))
-    count = connected_components(edges, connection="strong", return_labels=False)
+    count = sparse.csgraph.connected_components(edges, connection="strong", return_labels=False)
     return bool(count < size or (graph.target == source).any())
 
 

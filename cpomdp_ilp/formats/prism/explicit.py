@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from cpomdp_ilp._util.arrays import Bools, Floats, Ints, owners
 from cpomdp_ilp.errors import CpomdpWarning
@@ -150,7 +149,7 @@ def _indistinguishable(given: Explicit, action: Ints, goes_on: Bools) -> Ints:
         key = step * S + group[given.choices.state[choice]]
         _, first, index = np.unique(key, return_index=True, return_inverse=True)
         links = sparse.csr_array((np.ones(len(key)), (target, target[first[index]])), (S, S))
-        before, (count, group) = count, connected_components(links, directed=False)
+        before, (count, group) = count, sparse.csgraph.connected_components(links, directed=False)
         if count == before:
             return group
     return given.seen
