@@ -1,4 +1,4 @@
-"""Long horizons: the reference cases, the peers' problems, and how plan graphs scale."""
+"""Long horizons: the reference cases, the peers' problems, and scaling."""
 
 import statistics
 import time

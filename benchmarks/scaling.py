@@ -46,17 +46,17 @@ def rows() -> Iterator[list[str]]:
 def _sweep(problem: ci.Problem, runs: int, threads: int = 1) -> tuple[float, float]:
     """The median seconds of a sweep at the beliefs of so many runs, and its peak bytes.
 
-    The pool is first given as many sweeps to fill. The backups do not depend on `threads`.
+    As many sweeps come first, to make α-vectors. The backups do not depend on `threads`.
     """
     limits = Limits(np.inf, 4)
     values = ValueFunction(dynamics_of(problem, limits), 0, threads, limits)
     goal = Goal(values, np.array(problem.bounds), Incumbent(1e-4, 1.0), limits)
     first_plan(goal)
-    seconds, price = [], goal.thrifty()
+    seconds, multipliers = [], goal.min_usage()
     for sweep in range(2 * _SWEEPS):
-        fit = Fit.of(goal, {}, price, np.inf, 50)
-        price, weights = fit.price, goal.for_pool(fit.price)
-        beliefs, _ = values.sample(weights, fit.top_tree.top, fit.mixed_plans(), runs, limits)
+        fit = Fit.of(goal, {}, multipliers, np.inf, 50)
+        multipliers, weights = fit.multipliers, goal.for_scoring(fit.multipliers)
+        beliefs, _ = values.sample(weights, fit.prefix_tree.prefix, fit.mixed_plans(), runs, limits)
         if sweep == 2 * _SWEEPS - 1:
             tracemalloc.start()
         began = time.perf_counter()

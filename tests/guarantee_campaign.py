@@ -15,7 +15,7 @@ import numpy as np
 
 import cpomdp_ilp as ci
 from tests.support.cases import MIP_BACKENDS, PLAIN, lacks_licence, to_problem
-from tests.support.guarantee_oracle import TeamOracle, is_guarded
+from tests.support.guarantee_oracle import TeamOracle, is_per_history
 from tests.support.hard import hard_model
 from tests.support.judge import ALLOWANCE, SURELY_FITS
 from tests.support.routes import solve_by
@@ -167,11 +167,11 @@ def run_case(seed, routes=ROUTES):
     """A tally of (route, event), and a line for each fault."""
     case, oracle = guarantee_case(seed)
     problem, gap = to_problem(case), GAPS[seed % len(GAPS)]
-    guarded = any(map(is_guarded, oracle.members[0].constraints))
+    per_history = any(map(is_per_history, oracle.members[0].constraints))
     applies = {
-        "short lists": guarded,
+        "short lists": per_history,
         "priced": "members" in case,
-        "no tree": guarded or "members" in case,
+        "no tree": per_history or "members" in case,
     }
     tally, lines = Counter(), []
     for route in (route for route in routes if applies.get(route, True)):

@@ -1,4 +1,4 @@
-"""Plan graphs as `solve`, `frontier` and the controller use them."""
+"""The point-based method as `solve`, `frontier` and the controller use it."""
 
 import math
 import threading
@@ -92,7 +92,7 @@ def test_threads_share_the_backups_and_do_not_change_the_plan():
 
 
 @pytest.mark.parametrize("backend", MIP_BACKENDS)
-def test_a_named_solver_gets_the_top_and_its_bound_is_not_the_problems(backend):
+def test_a_named_solver_gets_the_prefix_tree_and_its_bound_is_not_the_problems(backend):
     options = {"solver": "HiGHS"} if backend == "pulp" else None
     result = ci.solve(ci.domains.grid(20), backend, time_limit=4, options=options, log=True)
     assert result.status == "feasible" and result.proof_stage in ("graph", "tree")
@@ -100,7 +100,7 @@ def test_a_named_solver_gets_the_top_and_its_bound_is_not_the_problems(backend):
     assert result.log and f"{backend} gets its first steps" in result.notes[0]
 
 
-def test_the_solvers_plan_for_the_top_counts():
+def test_the_solvers_plan_for_the_prefix_tree_counts():
     with mock.patch("cpomdp_ilp.point_based.fitting.Fit.search", return_value=0.0):
         result = ci.solve(ci.domains.grid(20), "highs", gap=0.2)
     assert (result.status, result.plan_stage) == ("optimal", "highs")
@@ -205,7 +205,7 @@ def test_a_model_too_large_to_lay_out_still_gets_an_open_loop_plan():
     assert 50 <= result.value <= 79 <= result.bound and ci.evaluate(problem, result.policy).fits
 
 
-def test_one_pool_serves_a_whole_frontier(value_functions):
+def test_one_value_function_serves_a_whole_frontier(value_functions):
     budgets = [0.01, 0.03, 0.05, 0.2]
     curve = ci.frontier(ci.domains.tiger(50), budgets)
     assert len(value_functions) == 1
@@ -224,7 +224,7 @@ def test_a_long_frontier_finds_its_own_range():
 
 
 @pytest.mark.parametrize("recede", [False, True])
-def test_the_controller_starts_each_solve_from_the_last_pool(recede):
+def test_the_controller_starts_each_solve_from_the_last_value_function(recede):
     problem, inherit, gained = ci.domains.tiger(50, 0.05), method.inherit, []
 
     def watched(heir, earlier, elapsed, weights, limits):

@@ -16,7 +16,7 @@ from tests.support.oracle import Oracle, _combine, _undominated
 ZERO = Fraction(0)
 
 
-def is_guarded(given):
+def is_per_history(given):
     return given.get("scope") == "every_history"
 
 
@@ -24,15 +24,15 @@ class MemberOracle(Oracle):
     def __init__(self, case, rounding="up"):
         super().__init__(case)
         self._round = {"up": ceil, "down": floor, "exact": Fraction}[rounding]
-        self.guarded = [k for k, given in enumerate(self.constraints) if is_guarded(given)]
+        self.per_history = [k for k, given in enumerate(self.constraints) if is_per_history(given)]
 
     @cached_property
     def plans(self):
         """With each usage as its scope has it."""
-        return _undominated(map(self._scoped, self._whole(None, self.guarded)))
+        return _undominated(map(self._scoped, self._whole(None, self.per_history)))
 
     def evaluate(self, action_after):
-        plan = self._scoped(*self._whole(action_after, self.guarded))
+        plan = self._scoped(*self._whole(action_after, self.per_history))
         return -self.sign * plan[0], plan[1:]
 
     def worst(self, action_after):
@@ -42,7 +42,7 @@ class MemberOracle(Oracle):
 
     def _scoped(self, plan):
         scoped = list(plan[: len(self.nothing)])
-        for k, worst in zip(self.guarded, plan[len(self.nothing) :], strict=True):
+        for k, worst in zip(self.per_history, plan[len(self.nothing) :], strict=True):
             scoped[1 + k] = max(scoped[1 + k], worst)
         return tuple(scoped)
 
@@ -156,7 +156,7 @@ class TeamOracle:
         made = {id(own): MemberOracle(own, rounding) for own in cases}
         self._others = {}
         self.members = [made[id(own)] for own in cases]
-        self.sign, self.guarded = self.members[0].sign, self.members[0].guarded
+        self.sign, self.per_history = self.members[0].sign, self.members[0].per_history
 
     @cached_property
     def plans(self):
@@ -178,7 +178,7 @@ class TeamOracle:
     def optimum(self, allowance, randomised=False):
         limits, plans = self.limits(allowance), self.plans
         if randomised:
-            kept = [p for p in plans if all(p[1 + k] <= limits[k] for k in self.guarded)]
+            kept = [p for p in plans if all(p[1 + k] <= limits[k] for k in self.per_history)]
             least = _least_mix(kept, limits)
         else:
             least = min((plan[0] for plan in plans if all(map(le, plan[1:], limits))), default=None)
@@ -193,7 +193,7 @@ class TeamOracle:
         ]
         usage = [
             max(used[k] for _, _, used in parts)
-            if k in self.guarded
+            if k in self.per_history
             else sum(w * used[k] for w, _, used in parts)
             for k in range(len(parts[0][2]))
         ]

@@ -22,7 +22,7 @@ def small_oracle(name):
 def faults(oracle, result, gap=0.0, epsilon=None):
     """What is wrong with `result`. With `epsilon`, it need only keep the FPTAS's guarantee.
 
-    Plan graphs promise no proof, so theirs may end at a limit.
+    The point-based method promises no proof, so its results may end at a limit.
     """
     case, sign = oracle.case, oracle.sign
     rewards = [*np.ravel(case.get("step_reward", case["reward"])), *case.get("terminal_reward", ())]
