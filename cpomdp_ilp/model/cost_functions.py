@@ -1,14 +1,16 @@
 """Penalties and run costs that are given as functions, and the tables that they come to."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from cpomdp_ilp._util.frozen import read_only
 from cpomdp_ilp.errors import CpomdpError, CpomdpWarning
+from cpomdp_ilp.inputs.by_step import ByStep
 from cpomdp_ilp.inputs.callbacks import (
     Aliases,
     cost_arguments,
@@ -36,13 +38,17 @@ class Tabulated(Frame):
 
     Attributes:
         function: Kept for another model or horizon. It may not pickle, so a pickle leaves it out.
-        asked: `[s, a]`, where it was called.
+        asked: `[k, s, a]`, where it was called, as `_asked` gives it.
         averaged_over: If it takes the next state, the transition and observation matrices.
+        steps: The values, in place of `values`, if it takes no step and those matrices change.
+        order: On a model by step, the steps' order of tables.
     """
 
     function: Callable[..., Any] | None = None
     asked: Any = None
     averaged_over: tuple[Any, ...] = ()
+    steps: ByStep | None = None
+    order: tuple[Any, ...] = ()
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"function": None}
@@ -52,13 +58,13 @@ class Tabulated(Frame):
 
     def covers(self, model: Any, horizon: int) -> bool:
         """Whether these are the function's values for `model` too."""
-        pairs = zip(
-            self.averaged_over, (model._transitions, model._observation_probs), strict=False
-        )
+        pairs = zip(self.averaged_over, _matrices(model), strict=False)
+        by_table = self.averaged_over or self.values.ndim == 3
         return (
             self.labels[-2:] == (original(model._states).labels, model.actions)
             and self.values.shape[:-2] in ((), (horizon,))
-            and not (acting(model) & ~self.asked).any()
+            and not (by_table and self.order != _order(model))
+            and not (_asked(model, bool(by_table)) & ~self.asked).any()
             and all(old.shape == new.shape and not (old != new).nnz for old, new in pairs)
         )
 
@@ -82,11 +88,13 @@ def check_state_is_observed(
         return
     outcomes = (
         later
-        for s, a in np.argwhere(acting(model)).tolist()
-        for _, later in _outcomes(model, s, a, True)
+        for own, asked in zip(model._models, _asked(model, True), strict=True)
+        for s, a in np.argwhere(asked).tolist()
+        for _, later in _outcomes(own, s, a, True)
         if not model._terminal[model._states.index(later["next_state"])]
     )
-    if model._by_transition or any(own["next_state"] != own["observation"] for own in outcomes):
+    is_split = any(own._by_transition for own in model._models)
+    if is_split or any(own["next_state"] != own["observation"] for own in outcomes):
         raise CpomdpError(
             f"{name} asks for an observation in the place of the state; rename that parameter "
             "state, or for the observation after the action, take (state, action, observation)"
@@ -103,7 +111,10 @@ def tabulated(name: str, given: Any, model: Any, horizon: int) -> Tabulated:
                 f"{name} was a function, of which a pickle keeps only the values for the old "
                 "model and horizon; give the function again"
             )
-    (function, arguments), asked = cost_function(name, given), acting(model)
+    function, arguments = cost_function(name, given)
+    by_step, by_outcome = "step" in arguments, "next_state" in arguments
+    if by_step and horizon == math.inf:
+        raise CpomdpError(f"{name} takes the step, which needs a finite horizon")
     check_state_is_observed(name, given, model)
     warn_of_names(name, function, arguments)
     watched = Watched(name, function, "draw it in the transitions, and keep it in the state")
@@ -119,23 +130,40 @@ def tabulated(name: str, given: Any, model: Any, horizon: int) -> Tabulated:
         )
 
     # An axis on which the function does not depend has one entry, until the table is broadcast.
-    by_outcome = "next_state" in arguments
-    unused = tuple(at for at, word in enumerate(("state", "action")) if word not in arguments)
-    cells = asked.any(axis=unused, keepdims=True)
-    table = np.zeros((horizon if "step" in arguments else 1, *cells.shape))
-    for t, s, a in np.argwhere(np.broadcast_to(cells, table.shape)).tolist():
+    asked = _asked(model, by_step or by_outcome)
+    tables = model._table_at(np.arange(horizon)) if by_step else np.arange(len(asked))
+    unused = tuple(at for at, word in enumerate(("state", "action"), 1) if word not in arguments)
+    cells = asked.any(axis=unused, keepdims=True)[tables]
+    table, each = np.zeros(cells.shape), [model._models[k] for k in tables]
+    for t, s, a in np.argwhere(cells).tolist():
         now = {"step": t, "state": states[s], "action": actions[a]}
-        outcomes = _outcomes(model, s, a, "observation" in arguments) if by_outcome else [(1.0, {})]
+        outcomes = (
+            _outcomes(each[t], s, a, "observation" in arguments) if by_outcome else [(1.0, {})]
+        )
         table[t, s, a] = sum(chance * cost(**now, **later) for chance, later in outcomes)
     watched.check()
-    table = read_only(np.where(asked, table, 0.0))
+    table = read_only(np.where(asked[tables], table, 0.0))
     _warn_if_free(name, table, arguments, model)
-    if "step" in arguments:
-        labels: tuple[Any, ...] = range(horizon), states, actions
-    else:
-        table, labels = table[0], (states, actions)
-    averaged_over = (model._transitions, model._observation_probs) * by_outcome
-    return Tabulated(table, labels, None, given, asked, averaged_over)
+    labels: tuple[Any, ...] = states, actions
+    steps = None
+    if len(table) > 1 and not by_step:
+        steps = replace(model.steps, items=tuple(Frame(own, labels) for own in table))
+    table, labels = (table, (range(horizon), *labels)) if by_step else (table[0], labels)
+    averaged_over = _matrices(model) * by_outcome
+    return Tabulated(table, labels, None, given, asked, averaged_over, steps, _order(model))
+
+
+def _asked(model: Any, by_table: bool) -> Any:
+    """`[k, s, a]`: where a cost can count, in each of the model's tables or else in any."""
+    return np.array([*map(acting, model.steps.items if by_table and _order(model) else [model])])
+
+
+def _matrices(model: Any) -> tuple[Any, ...]:
+    return tuple(m for own in model._models for m in (own._transitions, own._observation_probs))
+
+
+def _order(model: Any) -> tuple[Any, ...]:
+    return (model.repeat, *model.steps.order.tolist()) if len(model._models) > 1 else ()
 
 
 def _outcomes(model: Any, s: int, a: int, observed: bool) -> Iterator[tuple[float, dict[str, Any]]]:

@@ -1,30 +1,48 @@
 """Penalties and run costs, from any form that a user gives to a table."""
 
+import math
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from cpomdp_ilp.errors import CpomdpWarning
+from cpomdp_ilp.errors import CpomdpError, CpomdpWarning
 from cpomdp_ilp.inputs.action_parts import left_out
+from cpomdp_ilp.inputs.by_step import ByStep
 from cpomdp_ilp.inputs.labelled import Frame, is_labelled, numbers, owned, shape_of, spelling
 from cpomdp_ilp.inputs.names import Names
 from cpomdp_ilp.inputs.split_states import original
 from cpomdp_ilp.inputs.tables import Table, finite_where, laid_out
-from cpomdp_ilp.model.cost_functions import is_function, tabulated
+from cpomdp_ilp.model.cost_functions import Tabulated, is_function, tabulated
 
 
 def cost_table(name: str, given: Any, model: Any, horizon: int) -> Table:
-    """`[t, s, a]` from any form of a penalty, with one t where it does not vary."""
-    table = laid_out_costs(name, given, model, horizon)
+    """`[t, s, a]` from any form of a penalty, with one t where it does not vary.
+
+    With no horizon, only a repeating model's own penalty varies. It has one t for each phase.
+    """
+    given = tabulated(name, given, model, horizon) if is_function(given) else given
+    if isinstance(steps := given.steps if isinstance(given, Tabulated) else given, ByStep):
+        follows = steps.repeat and len(model._models) > 1 and model._period % len(steps) == 0
+        if horizon == math.inf and not follows:
+            raise CpomdpError(f"the {name} changes with the step, which needs a finite horizon")
+        each = tuple(laid_out_costs(name, own, model, None) for own in steps.items)
+        table = replace(steps, items=each).dense(model._period if horizon == math.inf else horizon)
+    else:
+        table = laid_out_costs(name, given, model, horizon)
     return np.where(model._terminal[:, None], 0.0, table).reshape(-1, *table.shape[-2:])
 
 
 def laid_out_costs(name: str, given: Any, model: Any, horizon: int | None) -> Table:
     """`[s, a]` for a `POMDP`, or with a `horizon`, perhaps `[t, s, a]`."""
     S, A = model._states, model._actions
+    if horizon == math.inf:
+        given, horizon = owned(name, given) if not is_function(given) else given, None
+        if len(shape_of(given)) == 3:
+            raise CpomdpError(f"the {name} changes with the step, which needs a finite horizon")
     given = tabulated(name, given, model, horizon or 1) if is_function(given) else given
     given = owned(name, given) if is_labelled(given) else given
     if (column := _by_state(name, given, S, A)) is not None:

@@ -1,6 +1,7 @@
 """What is lost when a model is built from a file or from functions. `replace` checks against it."""
 
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -102,6 +103,8 @@ class Coverage:
 
 def is_reward_averaged(model: Any) -> bool:
     """Whether the reward of some step is the expectation of several."""
+    if model._models[0] is not model:
+        return any(map(is_reward_averaged, model.steps.items))
     over, varied = model._coverage.averaged_over, model._coverage.varied
     if not over:
         varied = model._reward_varies
@@ -125,13 +128,18 @@ def varies(rows: Ints, terms: Any, num_rows: int) -> Bools:
 
 def acting(model: Any) -> Bools2:
     """`[s, a]` for the original states: whether what the action earns and costs there can count."""
-    acts, coverage = model._acts[: len(original(model._states))], model._coverage
-    if not (coverage.is_enumerated and model.max_horizon):
-        return acts
-    complete = coverage.complete
+    if model._models[0] is not model:
+        return reduce(np.logical_or, map(acting, model.steps.items))
+    acts = model._acts[: len(original(model._states))]
+    return acts & complete_states(model)[:, None] if model._coverage.is_enumerated else acts
+
+
+def complete_states(model: Any) -> Bools:
+    """The original states whose rows are no placeholders."""
+    complete = model._coverage.complete if model.max_horizon else np.True_
     if complete is None:
         complete = _steps_to_each(model) < model.max_horizon
-    return acts & complete[:, None]
+    return complete | _terminal(model)
 
 
 def _terminal(model: Any) -> Bools:

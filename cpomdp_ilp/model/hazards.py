@@ -10,6 +10,7 @@ from cpomdp_ilp._util.arrays import find, owners
 from cpomdp_ilp._util.frozen import read_only
 from cpomdp_ilp.errors import CpomdpError
 from cpomdp_ilp.inputs.action_parts import Parts, left_out
+from cpomdp_ilp.inputs.by_step import ByStep
 from cpomdp_ilp.inputs.labelled import cells, entries, is_labelled, owned, shape_of
 from cpomdp_ilp.inputs.matrices import per_action
 from cpomdp_ilp.inputs.names import Names
@@ -19,6 +20,8 @@ from cpomdp_ilp.inputs.tables import Table, check_not_averaged, has_sparse_block
 
 def owned_hazard(given: Any) -> Any:
     """A read-only copy. A matrix for each action stays a tuple of them."""
+    if isinstance(given, ByStep):
+        return given
     check_not_averaged("hazard", given, "give it as a table [s, a, s'], and not in a model file")
     is_blocks = has_sparse_blocks(given)
     parts = [owned("hazard", part) for part in (given if is_blocks else [given])]
@@ -30,6 +33,8 @@ def owned_hazard(given: Any) -> Any:
 
 def by_position(hazard: Any, states: Names, actions: Names) -> Any:
     """An owned hazard as an array `[s, a]`, or as a sparse matrix `[s, s']` for each action."""
+    if isinstance(hazard, ByStep):
+        raise CpomdpError("this hazard changes with the step; give one step's, as hazard[t]")
     S, A = len(states), len(actions)
     axes = states, actions, states
     if isinstance(hazard, tuple):
@@ -42,6 +47,24 @@ def by_position(hazard: Any, states: Names, actions: Names) -> Any:
     flat, values = cells("hazard", hazard, axes, (dict,))
     state, action, landed = np.unravel_index(flat, (S, A, S))
     return per_action(sparse.csr_array((values, (action * S + state, landed)), (A * S, S)), S)
+
+
+def by_table(hazard: Any, model: Any, horizon: int) -> list[Table | None]:
+    """`by_transition` for each of the model's distinct tables."""
+    given = dict.fromkeys(range(len(model._models)), hazard)
+    if isinstance(hazard, ByStep):
+        steps = np.arange(min(horizon, len(hazard) * model._period + 1))
+        pairs = set(zip(model._table_at(steps).tolist(), hazard.index(steps).tolist(), strict=True))
+        if len({(k, id(hazard.items[at])) for k, at in pairs}) > len(dict(pairs)):
+            raise CpomdpError(
+                "the hazard changes at steps where this model does not; give each step's model "
+                "its hazard, and pass the hazard of what from_steps returns"
+            )
+        given = {k: hazard.items[at] for k, at in pairs}
+    return [
+        None if given.get(k) is None else by_transition(given[k], own)
+        for k, own in enumerate(model._models)
+    ]
 
 
 def by_transition(hazard: Any, model: Any) -> Table | None:

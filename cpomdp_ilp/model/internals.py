@@ -8,11 +8,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from cpomdp_ilp._util.arrays import Bools, Bools2, Ints
 from cpomdp_ilp.inputs.names import Names
 from cpomdp_ilp.inputs.tables import Table
 from cpomdp_ilp.model.constraints.base import Constraint
-from cpomdp_ilp.model.constraints.monitor import Monitor
+from cpomdp_ilp.model.constraints.monitor import Monitor, at_step
 from cpomdp_ilp.model.coverage import Coverage
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import Problem
@@ -33,7 +35,31 @@ class Tables(NamedTuple):
     labels: dict[str, Bools]
 
 
-def tables_of(model: POMDP) -> Tables:
+def step_models(model: POMDP) -> tuple[POMDP, ...]:
+    """The distinct models among the steps, with the same states and start. A plain model is one."""
+    return model._models
+
+
+def table_at(model: POMDP, step: Any) -> Any:
+    """The place among `step_models` for a step, or for each of an array of steps."""
+    place = model._table_at(step)
+    return place if isinstance(step, np.ndarray) else int(place)
+
+
+def model_at(model: POMDP, step: int) -> POMDP:
+    return model._at(step)
+
+
+def stationary(problem: Problem) -> Problem:
+    """With repeating steps and no horizon: the same problem on the states (phase, state).
+
+    It has the same actions and observations, and so the same policies. Others stay as they are.
+    """
+    return problem._stationary()
+
+
+def tables_of(model: POMDP, step: int = 0) -> Tables:
+    model = model._at(step)
     by_state = model._available, model._terminal, model._risky, model._initial_observation
     names = model._states, model._actions, model._observations
     return Tables(model._transitions, model._observation_probs, *by_state, *names, model._labels)
@@ -55,8 +81,14 @@ def coverage_of(model: POMDP) -> Coverage:
 
 
 def rewards_of(problem: Problem) -> Table:
-    """[t, s, a], with one t where it does not vary."""
-    return problem._rewards
+    """[t, s, a], with one t where it does not vary. With tables by step, each call builds it."""
+    return problem._dense_rewards()
+
+
+def reward_at(problem: Problem, step: int) -> Table:
+    """[s, a]. Without a `step_reward`, it is the reward of `model_at(step)`."""
+    table: Table = at_step(problem._rewards, step)
+    return table
 
 
 def monitors_of(problem: Problem) -> list[Monitor]:

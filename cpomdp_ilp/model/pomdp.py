@@ -42,6 +42,7 @@ from cpomdp_ilp.model.costs import laid_out_costs
 from cpomdp_ilp.model.coverage import Coverage, varies
 from cpomdp_ilp.model.revisions import Revisable
 
+MAX_HORIZON = 10_000
 _TABLES = ("transition", "observation", "reward", "initial_belief", "available")
 _NAMES = ("states", "actions", "observations")
 _AS_GIVEN = ("discount", "minimize", "initial_belief", "variables", "max_horizon", "normalise")
@@ -322,6 +323,23 @@ class POMDP(Revisable):
         yield from super()._revisions(fresh)
         for problem in list(vars(self).get("_problems", ())):
             yield problem, problem.replace(model=fresh)._state() | {"model": self}
+
+    @property
+    def _models(self) -> tuple["POMDP", ...]:
+        """The distinct models among the steps. `SteppedPOMDP` has several."""
+        return (self,)
+
+    @property
+    def _period(self) -> int:
+        """The number of steps that have their own tables."""
+        return 1
+
+    def _table_at(self, step: Any) -> Any:
+        """The place among `_models` for a step, or for each of an array of steps."""
+        return 0 * step
+
+    def _at(self, step: int) -> "POMDP":
+        return self._models[int(self._table_at(step))]
 
     def _users(self) -> WeakSet[Any]:
         """The problems that follow this model."""

@@ -2,17 +2,19 @@
 
 import copy
 import dataclasses
+import math
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.frozen import read_only
 from cpomdp_ilp.errors import CpomdpError, CpomdpWarning, TooLargeError
+from cpomdp_ilp.inputs.by_step import ByStep
 from cpomdp_ilp.inputs.labelled import by_position, is_labelled, owned
 from cpomdp_ilp.inputs.names import Names
 from cpomdp_ilp.inputs.split_states import original
@@ -20,19 +22,20 @@ from cpomdp_ilp.inputs.tables import Table, finite_where, laid_out, shaped
 from cpomdp_ilp.model.constraints.base import FIT_TOLERANCE, Constraint
 from cpomdp_ilp.model.constraints.chance import risks_among
 from cpomdp_ilp.model.constraints.monitor import Monitor
+from cpomdp_ilp.model.pomdp import MAX_HORIZON as MAX_HORIZON
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.revisions import Revisable
+from cpomdp_ilp.model.steps import SteppedPOMDP, on_phases
 
 MAX_CONSTRAINTS = 10_000
-MAX_HORIZON = 10_000
 
 
 class Problem(Revisable):
-    """A constrained or chance-constrained POMDP with a finite horizon.
+    """A constrained or chance-constrained POMDP.
 
     Args:
         model: The `POMDP`.
-        horizon: The number of actions.
+        horizon: The number of actions, or `math.inf` for no horizon.
         constraints: Any number of `ChanceConstraint`, `PenaltyConstraint` and `RunBudget`.
         full_horizon: True: the plan acts at every history that can occur. False: it may stop, and
             then earns and risks nothing more (Definition 2.3). None: False when maximising with no
@@ -54,11 +57,12 @@ class Problem(Revisable):
         *("model", "horizon", "constraints"),
         *("full_horizon", "step_reward", "terminal_reward"),
     )
+    _on_phases: tuple[tuple[Constraint, ...], "Problem"] | None = None
 
     def __init__(
         self,
         model: POMDP,
-        horizon: int,
+        horizon: int | float,
         constraints: Iterable[Constraint] | Constraint | None = (),
         full_horizon: bool | None = None,
         step_reward: Any = None,
@@ -66,13 +70,8 @@ class Problem(Revisable):
     ) -> None:
         checks.instance("model", model, POMDP)
         self.model = model
-        self.horizon = horizon = checks.whole("horizon", horizon, 1, MAX_HORIZON)
-        if model.max_horizon and horizon > model.max_horizon:
-            raise CpomdpError(
-                f"the model holds only the states that {model.max_horizon} steps reach from its "
-                f"start; build it again with horizon={horizon}"
-            )
-        self.constraints = tuple(own._tabulated(model, horizon) for own in _listed(constraints))
+        self.horizon = horizon = checked_horizon(horizon, model)
+        self.constraints = tuple(own._tabulated(model, horizon) for own in listed(constraints))
         self._monitors = [own._monitor(model, horizon) for own in self.constraints]
 
         _warn_if_hazard_is_unused(model, self.constraints)
@@ -81,13 +80,21 @@ class Problem(Revisable):
         S, A = model._states, model._actions
         self.step_reward: Table | None = None
         self.terminal_reward: Table | None = None
-        self._rewards = model.reward[None]  # [t, s, a], with one t where it does not vary
+        # [t, s, a], with one t where it does not vary, or else a `ByStep`
+        self._rewards: Any = model._at(0).reward[None]
+        if isinstance(model, SteppedPOMDP):
+            rewards = model._by_step([own.reward for own in model._models])
+            self._rewards = rewards if isinstance(rewards, ByStep) else self._rewards
         # For `replace`: the arguments that the attributes of the same name do not stand for.
         given = {"step_reward": step_reward, "terminal_reward": terminal_reward}
         self._given = {
             name: owned(name, table) for name, table in given.items() if is_labelled(table)
         }
         if step_reward is not None:
+            if horizon == math.inf:
+                raise CpomdpError(
+                    "step_reward needs a finite horizon; for rewards that repeat, use from_steps"
+                )
             layouts = {"[t, s, a]": (Names("step", horizon), S, A)}
             table = laid_out("step_reward", step_reward, layouts)
             self._given.setdefault("step_reward", table[:, : len(original(S))])
@@ -100,7 +107,8 @@ class Problem(Revisable):
             self._given.setdefault("terminal_reward", self.terminal_reward[: len(original(S))])
 
         final = np.zeros(1) if self.terminal_reward is None else self.terminal_reward
-        lowest = min(self._rewards.min(), final.min())
+        steps = range(min(horizon, len(self._rewards)))
+        lowest = min(final.min(), *(self._rewards[t].min() for t in steps))
         usual = model.minimize or lowest < 0
         self.full_horizon = checks.flag(
             "full_horizon", usual if full_horizon is None else full_horizon
@@ -108,6 +116,7 @@ class Problem(Revisable):
         self._given["full_horizon"] = None if full_horizon is None else self.full_horizon
         self.__setstate__({"_is_built": True})
         read_only(vars(self))
+        self._stationary()
 
     @property
     def bounds(self) -> tuple[float, ...]:
@@ -173,7 +182,7 @@ class Problem(Revisable):
     def __getstate__(self) -> dict[str, Any]:
         pairs = zip(self.constraints, self._monitors, strict=True)
         constraints = tuple(given._portable(self.model, monitor) for given, monitor in pairs)
-        return self._state() | {"constraints": constraints}
+        return self._state() | {"constraints": constraints, "_on_phases": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         former = vars(self).get("model")
@@ -181,6 +190,31 @@ class Problem(Revisable):
         if former is not None:
             former._users().discard(self)
         self.model._users().add(self)
+
+    def _dense_rewards(self) -> Table:
+        """`[t, s, a]`. With no horizon, it has one t for each phase."""
+        rewards = self._rewards
+        if isinstance(rewards, ByStep):
+            rewards = rewards.dense(len(rewards) if self.horizon == math.inf else self.horizon)
+        return cast(Table, read_only(rewards))
+
+    def _stationary(self) -> "Problem":
+        """With repeating steps and no horizon, the same on (phase, state). It is built once."""
+        model = self.model
+        if self.horizon < math.inf or len(model._models) == 1:
+            return self
+        if self._on_phases is None or self._on_phases[0] != self.constraints:
+            pairs = zip(self.constraints, self._monitors, strict=True)
+            final = self.terminal_reward
+            phased = Problem(
+                self._on_phases[1].model if self._on_phases else on_phases(model),
+                math.inf,
+                [given._on_phases(monitor, model) for given, monitor in pairs],
+                self.full_horizon,
+                terminal_reward=None if final is None else np.tile(final, model._period),
+            )
+            self._on_phases = self.constraints, phased
+        return self._on_phases[1]
 
     def _by_constraint(self, name: str, given: Any) -> list[Any]:
         count = len(self.constraints)
@@ -200,6 +234,20 @@ class Problem(Revisable):
             + "".join(f", {name} <= {bound:g}" for name, bound in limits)
             + ")"
         )
+
+
+def checked_horizon(horizon: Any, model: POMDP) -> int:
+    """A whole number that the model covers, or `math.inf`, which passes for an int."""
+    is_endless = horizon is not None and checks.is_infinite(horizon)
+    steps = cast(int, math.inf) if is_endless else checks.whole("horizon", horizon, 1, MAX_HORIZON)
+    if isinstance(model, SteppedPOMDP):
+        model._table_at(min(steps - 1, MAX_HORIZON))
+    if model.max_horizon and steps > model.max_horizon:
+        raise CpomdpError(
+            f"the model holds only the states that {model.max_horizon} steps reach from its "
+            f"start; build it again with {'no horizon' if is_endless else f'horizon={steps}'}"
+        )
+    return steps
 
 
 def _warn_if_hazard_is_unused(model: POMDP, constraints: tuple[Constraint, ...]) -> None:
@@ -250,17 +298,17 @@ def within(usage: Sequence[Any], bounds: Sequence[float]) -> bool:
     )
 
 
-def _listed(constraints: Any) -> tuple[Constraint, ...]:
+def listed(constraints: Any) -> tuple[Constraint, ...]:
     if isinstance(constraints, Mapping):
         raise CpomdpError("constraints must be a list; to name one, give it name=")
     if not checks.is_collection(constraints):
         constraints = () if constraints is None else (constraints,)
-    listed = tuple(islice(constraints, MAX_CONSTRAINTS + 1))
-    if len(listed) > MAX_CONSTRAINTS:
+    items = tuple(islice(constraints, MAX_CONSTRAINTS + 1))
+    if len(items) > MAX_CONSTRAINTS:
         raise TooLargeError(f"a problem has at most {MAX_CONSTRAINTS:,} constraints; join some")
-    for given in (given for given in listed if not isinstance(given, Constraint)):
+    for given in (given for given in items if not isinstance(given, Constraint)):
         raise CpomdpError(
             "a constraint must be a ChanceConstraint, a PenaltyConstraint or a RunBudget, "
             f"not {given!r}"
         )
-    return listed
+    return items

@@ -11,12 +11,12 @@ from cpomdp_ilp.errors import CpomdpError
 from cpomdp_ilp.model.constraints.base import Constraint
 from cpomdp_ilp.model.constraints.chance import risks_among
 from cpomdp_ilp.model.pomdp import POMDP
-from cpomdp_ilp.model.problem import Problem
+from cpomdp_ilp.model.problem import Problem, checked_horizon, listed
 
 
 def reach_avoid(
     model: POMDP,
-    horizon: int,
+    horizon: int | float,
     goal: Any,
     constraints: Iterable[Constraint] | Constraint | None = (),
 ) -> Problem:
@@ -27,7 +27,7 @@ def reach_avoid(
 
     Args:
         model: The model.
-        horizon: The number of actions.
+        horizon: The number of actions, or `math.inf` for no horizon.
         goal: States, in any form that `ChanceConstraint` takes.
         constraints: Any constraints that the plan must also satisfy.
 
@@ -40,17 +40,18 @@ def reach_avoid(
     checks.instance("model", model, POMDP)
     if model._coverage.before_reaching:
         raise CpomdpError("reach_avoid made this model, whose runs end early; give the first one")
-    given = Problem(model, horizon, constraints)
+    horizon = checked_horizon(horizon, model)
+    given = [own._tabulated(model, horizon) for own in listed(constraints)]
     reached = model._select(goal, "goal")
     if not reached.any():
         raise CpomdpError("the goal holds no state, so every plan would earn 0; check its spelling")
-    risky = [risk.risky for risk in risks_among(given._monitors)]
+    risky = [risk.risky for risk in risks_among(own._monitor(model, horizon) for own in given)]
     ended = model.replace(
         terminal=np.any([model._terminal, reached, *risky], axis=0),
-        reward=np.zeros_like(model.reward),
+        reward=np.zeros((model.num_states, model.num_actions)),
         terminal_reward=1.0 * reached,
         discount=1.0,
         minimize=False,
     )
     ended._coverage = replace(ended._coverage, before_reaching=(model._as_it_is(), reached))
-    return Problem(ended, horizon, given.constraints, full_horizon=True)
+    return Problem(ended, horizon, given, full_horizon=True)

@@ -8,6 +8,7 @@ import numpy as np
 
 from cpomdp_ilp._util.frozen import ReadOnlyError, Refreezing
 from cpomdp_ilp.errors import CpomdpError, unknown
+from cpomdp_ilp.inputs.by_step import ByStep
 from cpomdp_ilp.inputs.callbacks import cost_arguments
 from cpomdp_ilp.inputs.labelled import entries, owned
 from cpomdp_ilp.inputs.tables import Table, finite
@@ -64,6 +65,10 @@ class Constraint(Refreezing):
         """
         raise CpomdpError(f"a Controller cannot take a {type(self).__name__}; use a Runner")
 
+    def _on_phases(self, monitor: Any, model: POMDP) -> "Constraint":
+        """With no horizon: the constraint on `on_phases(model)`."""
+        raise CpomdpError(f"a {type(self).__name__} needs a finite horizon")
+
 
 Kind = TypeVar("Kind", bound=type[Constraint])
 
@@ -77,6 +82,8 @@ def constraint(kind: Kind) -> Kind:
 
 
 def owned_costs(name: str, plural: str, given: Any) -> Any:
+    if isinstance(given, ByStep):
+        return given
     if callable(given):
         cost_arguments(name, given)
         return given

@@ -3,14 +3,18 @@
 import dataclasses
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
+from functools import reduce
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy import sparse
 
 from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.arrays import Bools, Ints
 from cpomdp_ilp.errors import CpomdpError
+from cpomdp_ilp.inputs.by_step import ByStep
 from cpomdp_ilp.inputs.labelled import owned
+from cpomdp_ilp.inputs.matrices import per_action
 from cpomdp_ilp.inputs.selection import owned_selector
 from cpomdp_ilp.inputs.tables import Table, shaped
 from cpomdp_ilp.model.constraints.base import (
@@ -21,8 +25,10 @@ from cpomdp_ilp.model.constraints.base import (
     constraint,
 )
 from cpomdp_ilp.model.constraints.monitor import Monitor
-from cpomdp_ilp.model.hazards import by_transition, owned_hazard, weighted
+from cpomdp_ilp.model.hazards import by_table, owned_hazard, weighted
 from cpomdp_ilp.model.pomdp import POMDP
+
+_BY_TABLE: Any = object()  # In place of a hazard: any use of it raises.
 
 
 @constraint
@@ -80,15 +86,25 @@ class ChanceConstraint(Constraint):
             if failed.min() < 0 or failed.max() > 1:
                 raise CpomdpError("already_failed must hold probabilities from 0 to 1")
         is_empty = not (risky.any() or failed.any()) and self.hazard is None
-        return RiskMonitor(
-            transitions=model._transitions,
+        first = RiskMonitor(
+            transitions=None,
             risky=risky,
             failed=np.where(risky, 1.0, failed),
-            hazard=None if self.hazard is None else by_transition(self.hazard, model),
+            hazard=None,
             steps=horizon if self.steps is None else self.steps,
             every_history=self.scope == EVERY_HISTORY,
             note="has no risky state and no hazard, so no plan can break it" * is_empty,
         )
+        each = tuple(
+            dataclasses.replace(first, transitions=own._transitions, hazard=hazard)
+            for own, hazard in zip(
+                model._models, by_table(self.hazard, model, horizon), strict=True
+            )
+        )
+        if len(each) == 1:
+            return each[0]
+        tables = dataclasses.replace(vars(model)["steps"], items=each)
+        return SteppedRiskMonitor(**vars(first) | {"hazard": _BY_TABLE}, tables=tables)
 
     def _portable(self, model: POMDP, monitor: "RiskMonitor") -> Self:
         """A predicate on states may not pickle, so the states that it chose go in its place."""
@@ -103,6 +119,17 @@ class ChanceConstraint(Constraint):
         return ChanceConstraint(
             monitor.risky, min(bound, 1.0), steps=left, already_failed=failed, hazard=self.hazard
         )
+
+    def _on_phases(self, monitor: "RiskMonitor", model: POMDP) -> Constraint:
+        P, S, hazard = model._period, model.num_states, None
+        if monitor.has_hazard:
+            each = [monitor.for_table(k) for k in model._table_at(np.arange(P))]
+            blocks = [per_action(own.hazard_matrix(), S) for own in each]
+            later = np.roll(np.arange(P * S), S)
+            hazard = [sparse.block_diag(own, "csr")[:, later] for own in zip(*blocks, strict=True)]
+        failed = None if self.already_failed is None else np.tile(monitor.failed, P)
+        risky = np.tile(monitor.risky, P)
+        return dataclasses.replace(self, risky=risky, already_failed=failed, hazard=hazard)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -124,6 +151,15 @@ class RiskMonitor(Monitor):
         if self.hazard is None:
             return super().action_table
         return self._by_state(weighted(self.transitions, self.hazard).sum(axis=1))[None]
+
+    def for_table(self, k: int) -> "RiskMonitor":
+        return self
+
+    def hazard_matrix(self) -> Any:
+        """The hazard, in the shape of the transition matrix."""
+        matrix = self.transitions.copy()
+        matrix.data[:] = 0.0 if self.hazard is None else self.hazard
+        return matrix
 
     def start(self, states: Ints) -> Table:
         return self.failed[states]
@@ -147,6 +183,32 @@ class RiskMonitor(Monitor):
 
     def _by_state(self, by_row: Table) -> Table:
         return by_row.reshape(-1, len(self.risky)).T
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SteppedRiskMonitor(RiskMonitor):
+    """On a model by step. Only `for_table` has `transitions`, `hazard` and `failure_rates`."""
+
+    tables: ByStep
+
+    @property
+    def has_hazard(self) -> bool:
+        return any(own.has_hazard for own in self.tables.items)
+
+    @property
+    def action_table(self) -> Any:
+        """The highest of any step."""
+        return reduce(np.maximum, (own.action_table for own in self.tables.items))
+
+    def for_table(self, k: int) -> RiskMonitor:
+        monitor: RiskMonitor = self.tables.items[k]
+        return monitor
+
+    def failure(self, t: int, entries: Any) -> Table:
+        return self.for_table(self.tables.index(t)).failure(t, entries)
+
+    def is_stationary(self, horizon: int) -> bool:
+        return False
 
 
 def risks_among(monitors: Iterable[Monitor]) -> list[RiskMonitor]:

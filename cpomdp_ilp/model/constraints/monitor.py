@@ -54,6 +54,10 @@ class Monitor:
         """`[t, s, a]`: not 0 where an action changes the usage or the memory, with one t or all."""
         return np.full((1, 1, 1), float(self.has_memory))
 
+    def for_table(self, k: int) -> "Monitor":
+        """The monitor on table `k` of a model by step. Only its `failure` depends on that."""
+        return self
+
     def start(self, states: Ints) -> Table:
         """The probability that a run has failed before its first action, in each of `states`."""
         return np.zeros(len(states))

@@ -1,6 +1,7 @@
 """The penalty constraint: a bound on an expected, discounted cost."""
 
-from dataclasses import KW_ONLY, dataclass
+import math
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -64,6 +65,10 @@ class PenaltyConstraint(Constraint):
         table = np.array([at_step(monitor.table, step) for step in steps])
         return PenaltyConstraint(table * (np.arange(len(steps)) < counted)[:, None, None], bound)
 
+    def _on_phases(self, monitor: "PenaltyMonitor", model: POMDP) -> Constraint:
+        table = np.vstack([at_step(monitor.table, t) for t in range(model._period)])
+        return replace(self, penalty=table)
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PenaltyMonitor(Monitor):
@@ -80,6 +85,9 @@ class PenaltyMonitor(Monitor):
         return at_step(self.table, t)[states, actions]
 
     def most_usage(self, horizon: int, discount: float) -> float:
+        if horizon == math.inf:
+            most = float(self.table.max())
+            return most / (1 - discount) if discount < 1 else math.inf if most else 0.0
         steps = np.broadcast_to(self.table.max(axis=(1, 2)), horizon)
         return float(steps @ discount ** np.arange(horizon))
 

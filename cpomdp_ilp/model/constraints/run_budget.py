@@ -1,6 +1,7 @@
 """The run budget: a bound on the probability that a run's own total cost is too high."""
 
 import dataclasses
+import math
 import warnings
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
@@ -12,7 +13,7 @@ from cpomdp_ilp._util.arrays import Ints
 from cpomdp_ilp.errors import CpomdpError, CpomdpWarning, TooLargeError
 from cpomdp_ilp.inputs.tables import Table, check_not_averaged
 from cpomdp_ilp.model.constraints.base import BY_STATE, Constraint, constraint, owned_costs
-from cpomdp_ilp.model.constraints.monitor import FAILED, Monitor
+from cpomdp_ilp.model.constraints.monitor import FAILED, Monitor, at_step
 from cpomdp_ilp.model.constraints.whole_units import (
     Counts,
     as_in_checkpoints,
@@ -72,8 +73,15 @@ class RunBudget(Constraint):
             own["resolution"] = checks.number("resolution", self.resolution, 1e-300)
 
     def _monitor(self, model: POMDP, horizon: int) -> "BudgetMonitor":
+        if horizon == math.inf:
+            raise CpomdpError(
+                "a RunBudget needs a finite horizon; give one, or bound the expected cost with a "
+                "PenaltyConstraint"
+            )
         table = cost_table("cost", self.cost, model, horizon)
-        if table.any() and (table == abs(model.reward)).all() and is_reward_averaged(model):
+        steps = range(horizon if len(model._models) > 1 else len(table))
+        is_reward = all((at_step(table, t) == abs(model._at(t).reward)).all() for t in steps)
+        if table.any() and is_reward and is_reward_averaged(model):
             message = f"the cost is the model's reward, an average that a run may pass; {BY_STATE}"
             warnings.warn(message, CpomdpWarning, stacklevel=2)
         return BudgetMonitor.of(table, self.budget, self.resolution, horizon)

@@ -1,0 +1,44 @@
+"""A value for each step, of which each distinct one is kept once."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cpomdp_ilp._util.arrays import Ints
+from cpomdp_ilp._util.frozen import Refreezing
+from cpomdp_ilp.errors import CpomdpError
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ByStep(Refreezing):
+    """`self[t]` is `items[order[t]]`. With `repeat`, the order starts again after its end."""
+
+    items: tuple[Any, ...]
+    order: Ints
+    repeat: bool
+
+    def index(self, steps: Any) -> Any:
+        """The place among `items` for a step, or for each of an array of steps."""
+        if not self.repeat and np.any(steps >= len(self)):
+            raise CpomdpError(
+                f"the tables end after {len(self):,} steps; lower the horizon, list more models, "
+                "or cycle through them with repeat=True"
+            )
+        return self.order[steps % len(self)]
+
+    def dense(self, count: int) -> Any:
+        """One array for the first `count` steps."""
+        return np.array(self.items)[self.index(np.arange(count))]
+
+    def __getitem__(self, step: int) -> Any:
+        return self.items[self.index(step)]
+
+    def __iter__(self) -> Any:
+        return map(self.items.__getitem__, self.order.tolist())
+
+    def __len__(self) -> int:
+        return len(self.order)
+
+    def __repr__(self) -> str:
+        return f"ByStep({len(self)} steps, repeat={self.repeat})"
