@@ -26,6 +26,7 @@ from cpomdp_ilp.formats.models import read_model
 from cpomdp_ilp.formats.penalty_csv import read_penalty
 from cpomdp_ilp.formats.policy_json import load_policy, save_policy
 from cpomdp_ilp.formats.pomdp.writer import write_model
+from cpomdp_ilp.formats.prism.properties import from_property
 from cpomdp_ilp.formats.problem_toml import read_problem
 from cpomdp_ilp.formats.rddl.reader import read_rddl
 from cpomdp_ilp.mip.registry import available_backends
@@ -35,6 +36,7 @@ from cpomdp_ilp.model.constraints.run_budget import RunBudget
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.reach_avoid import reach_avoid
+from cpomdp_ilp.model.steps import from_steps
 from cpomdp_ilp.model.team import Team
 from cpomdp_ilp.mpkp import MPKP
 from cpomdp_ilp.policy.evaluate import Evaluation, evaluate
@@ -90,6 +92,8 @@ __all__ = [
     "from_functions",
     "from_gymnasium",
     "from_pomdp_py",
+    "from_property",
+    "from_steps",
     "frontier",
     "load_policy",
     "plots",

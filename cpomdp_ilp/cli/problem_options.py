@@ -12,7 +12,7 @@ from typer import Option
 
 from cpomdp_ilp._util.confined import DEFAULT_GB, DEFAULT_SECONDS, Caps
 from cpomdp_ilp.cli.sources import read_source
-from cpomdp_ilp.cli.words import items, number_pairs, numbers, pairs, selections
+from cpomdp_ilp.cli.words import items, number_pairs, numbers, pairs, selections, steps
 from cpomdp_ilp.errors import CpomdpError
 from cpomdp_ilp.formats.problem_settings import ProblemSettings, build_problem, model_and_goal
 from cpomdp_ilp.formats.sources import Reader, named_hazard, named_table
@@ -33,7 +33,14 @@ _OF_ONE_PROBLEM = (
 
 @dataclass
 class ProblemOptions:
-    horizon: Annotated[int | None, Option(help="The number of actions.")] = None
+    horizon: Annotated[
+        int | None,
+        Option(
+            parser=steps,
+            metavar="N|inf",
+            help="The number of actions. A discounted model file needs none.",
+        ),
+    ] = None
     risky: Annotated[
         list[str] | None,
         Option(help="States, patterns, labels or expressions, with commas. Repeat for more."),
@@ -101,6 +108,9 @@ class ProblemOptions:
     ] = None
     maximize: Annotated[str | None, Option(help="A reward structure, as the objective.")] = None
     minimize: Annotated[str | None, Option(help="The same, as a cost.")] = None
+    property: Annotated[
+        str | None, Option(help="A PRISM property, which gives the objective and the horizon.")
+    ] = None
     normalise: Annotated[
         bool, Option("--normalise", help="Scale each row of the file's probabilities to sum to 1.")
     ] = False
@@ -119,7 +129,9 @@ class ProblemOptions:
         constants = pairs([item for text in self.const or () for item in _settings(text)])
         selectors = [*(self.risky or ()), *filter(None, (self.terminal, self.reach))]
         caps = Caps.of(self.read_time, self.read_memory)
-        return Reader(constants, self.instance, self.horizon, selectors, caps, self.normalise)
+        return Reader(
+            constants, self.instance, self.horizon, selectors, caps, self.normalise, self.property
+        )
 
     def _adapted(
         self, given: Problem | POMDP | Team, horizon: int | None, bound: float | None = None
@@ -140,7 +152,7 @@ class ProblemOptions:
 
     def _applied(self, given: Problem | POMDP, horizon: int | None, bound: float | None) -> Problem:
         values, model = dict(vars(self)), model_and_goal(given)[0]
-        if isinstance(given, POMDP) and self.horizon is None:
+        if isinstance(given, POMDP) and self.horizon is None and self.property is None:
             values["horizon"] = horizon
         if self.terminal is not None:  # The flag adds to the model's own terminal states.
             added = mask_of(model, _states(model, self.terminal), "terminal")

@@ -1,6 +1,7 @@
 """What a command is run on: a file, an environment or a ready-made problem."""
 
 import inspect
+import math
 from os.path import exists
 from pathlib import Path
 from typing import Annotated, Any
@@ -54,6 +55,6 @@ def _ready_made(name: str, parameters: dict[str, Any], horizon: int | None) -> P
     for key, value in parameters.items():
         if isinstance(known[key].default, tuple):
             parameters[key] = numbers(key, str(value).replace("/", ","))
-    if horizon is not None and "horizon" in known:
+    if horizon not in (None, math.inf) and "horizon" in known:
         parameters["horizon"] = horizon
     return make(**parameters)

@@ -1,9 +1,12 @@
 """The small languages of option values: lists, and lists of name=value."""
 
 import json
+import math
 import re
 from contextlib import suppress
 from typing import Any
+
+from typer import BadParameter
 
 from cpomdp_ilp.errors import CpomdpError
 from cpomdp_ilp.formats.text import as_number
@@ -57,6 +60,13 @@ def number_pairs(text: str) -> dict[str, Any]:
                     f"in {text!r}, {value!r} is no number; give real numbers, such as 0.25 or 1/4"
                 )
     return found
+
+
+def steps(text: str) -> Any:
+    """A horizon."""
+    with suppress(ValueError):
+        return math.inf if text.lower() in ("inf", "infinity") else int(text)
+    raise BadParameter(f"give a whole number of steps, or inf, and not {text!r}")
 
 
 def _number(text: str) -> float | None:

@@ -4,13 +4,16 @@ To add a setting, add a field to `ProblemSettings` and use it in `build_problem`
 take it as a key. The command line takes it once `ProblemOptions` has a field of the same name.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 
+from cpomdp_ilp._util import checks
 from cpomdp_ilp.errors import CpomdpError, unknown
+from cpomdp_ilp.formats.prism.properties import from_property, read_property
 from cpomdp_ilp.model.constraints.base import Constraint
 from cpomdp_ilp.model.internals import coverage_of, mask_of, tables_of
 from cpomdp_ilp.model.pomdp import POMDP
@@ -26,6 +29,7 @@ class ProblemSettings:
         terminal, reach: Selections of states.
         unavailable: For each action's name, a selection of states.
         maximize, minimize: The name of a reward structure.
+        property: A PRISM property, which gives the objective and the horizon.
     """
 
     horizon: int | None = None
@@ -36,6 +40,7 @@ class ProblemSettings:
     maximize: str | None = None
     minimize: str | None = None
     reach: Any = None
+    property: str | None = None
 
     @classmethod
     def among(cls, values: Mapping[str, Any]) -> "ProblemSettings":
@@ -49,7 +54,8 @@ SETTINGS = tuple(own.name for own in fields(ProblemSettings))
 def model_and_goal(source: POMDP | Problem) -> tuple[POMDP, Any]:
     """The model that settings apply to, and the goal of a reach-avoid problem, or else None."""
     model = source if isinstance(source, POMDP) else source.model
-    return coverage_of(model).before_reaching or (model, None)
+    asked = coverage_of(model).before_property
+    return coverage_of(model).before_reaching or (asked[0] if asked else model, None)
 
 
 def build_problem(
@@ -59,13 +65,17 @@ def build_problem(
 ) -> Problem:
     """`source` under `settings`. `constraints_for` gets the changed model and the horizon."""
     given = source if isinstance(source, Problem) else None
-    horizon = given.horizon if given and settings.horizon is None else settings.horizon
-    if horizon is None:
-        raise CpomdpError("a model file has no horizon; give one with --horizon")
     model, goal = model_and_goal(source)
+    earlier = coverage_of(given.model).before_property if given else None
+    text = earlier[1] if earlier and settings.property is None else settings.property
+    if text is not None:
+        return _of_property(model, text, settings, constraints_for)
     # A reach-avoid problem acts to the end, unless its own file says otherwise.
     is_full = goal is None or given is None or given.full_horizon
     model = _changed_model(model, settings)
+    horizon = given.horizon if given and settings.horizon is None else settings.horizon
+    if horizon is None:
+        horizon = _own_horizon(model, settings)
     arguments: dict[str, Any] = {"horizon": horizon, "constraints": constraints_for(model, horizon)}
     if settings.full_horizon is not None:
         arguments["full_horizon"] = is_full = settings.full_horizon
@@ -79,6 +89,36 @@ def build_problem(
         )
     problem = reach_avoid(model, horizon, goal, arguments["constraints"])
     return problem.replace(full_horizon=is_full)
+
+
+def _own_horizon(model: POMDP, settings: ProblemSettings) -> Any:
+    if model.discount < 1 and settings.reach is None:
+        return math.inf
+    raise CpomdpError(
+        "the objective has no discount, so it needs a horizon; give the number of steps, or inf "
+        "for no limit (--horizon, or the key 'horizon'), or ask a PRISM property (--property)"
+    )
+
+
+def _of_property(
+    model: POMDP,
+    text: str,
+    settings: ProblemSettings,
+    constraints_for: Callable[[POMDP, int], list[Constraint]],
+) -> Problem:
+    for name in ("reach", "maximize", "minimize", "discount"):
+        if getattr(settings, name) is not None:
+            raise CpomdpError(f"the property states the whole objective; remove {name} (--{name})")
+    if settings.full_horizon is not None and not checks.flag("full_horizon", settings.full_horizon):
+        raise CpomdpError("under a property a plan never stops; remove full_horizon (--may-stop)")
+    model = _changed_model(model, settings)
+    horizon = read_property(model, text)[1]
+    if settings.horizon not in (None, horizon):
+        raise CpomdpError(
+            f"the property's step bound is the horizon, so that is {horizon}, and not "
+            f"{settings.horizon}; leave the horizon out, and write any bound as in F<=20"
+        )
+    return from_property(model, text, constraints_for(model, horizon))
 
 
 def _changed_model(model: POMDP, settings: ProblemSettings) -> POMDP:

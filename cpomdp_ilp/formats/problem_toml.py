@@ -1,5 +1,6 @@
 """The problem file, in TOML: a model's name, a horizon and named constraints, or a team."""
 
+import math
 import re
 import tomllib
 import unicodedata
@@ -27,9 +28,10 @@ from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import MAX_HORIZON, Problem
 from cpomdp_ilp.model.team import MAX_MEMBERS, Team
 
-VERSION = 2  # Optional keys need no new version: an older release refuses one by name.
+VERSION = 3  # Each version only adds keys and values, so files of all are read alike.
 _REQUIRED = ("version", "model")
 _OPTIONAL = (*SETTINGS, "constraints", "constants", "instance", "normalise")
+_QUESTION = ("horizon", "full_horizon", "discount", "reach", "maximize", "minimize")
 # For each kind of constraint: the keys that tell it, those that it needs, and those that it takes.
 _KINDS = {
     ("risky", "hazard"): (("bound",), ("scope",)),
@@ -112,17 +114,22 @@ def _team(document: dict[str, Any], folder: Path, asked: Reader) -> Team:
 
 def _problem(document: dict[str, Any], folder: Path, asked: Reader) -> Problem:
     keys = _keywords(document, _REQUIRED, _OPTIONAL)
-    if (horizon := keys.get("horizon")) is not None:
-        checks.whole("horizon", horizon, 1, MAX_HORIZON)
+    if asked.property is not None:  # The command's question replaces the file's.
+        keys = {k: own for k, own in keys.items() if k not in _QUESTION}
+        keys["property"] = asked.property
+    if "horizon" not in keys and "property" not in keys and asked.horizon is not None:
+        keys["horizon"] = asked.horizon
+    if (horizon := keys.get("horizon")) not in (None, math.inf):
+        checks.whole("horizon, if it is not inf,", horizon, 1, MAX_HORIZON)
     instance = _file_name("instance", keys["instance"]) if "instance" in keys else None
     selectors = [*_selectors(keys), *asked.selectors]
     constants = _table("constants", keys.get("constants", {})) | dict(asked.constants)
     furthest = max(horizon or 0, asked.horizon or 0) or None
     normalise = checks.flag("normalise", keys.get("normalise", False)) or asked.normalise
-    reader = Reader(constants, instance, furthest, selectors, asked.caps, normalise)
+    text = keys.get("property")
+    checks.instance("property", "" if text is None else text, str)
+    reader = Reader(constants, instance, furthest, selectors, asked.caps, normalise, text)
     source = reader.read(_file_name("model", keys["model"]), folder)
-    if horizon is None and isinstance(source, POMDP):
-        raise CpomdpError("the key 'horizon' is missing; add it")
 
     def constraints_for(model: POMDP, horizon: int) -> list[Constraint]:
         constraints = []
@@ -183,6 +190,8 @@ def _constraint(name: str, table: Any, model: POMDP, horizon: int, folder: Path)
         return ChanceConstraint(risky, hazard=hazard, name=name, **keys)
     word, _, by_step = given[0].partition("_")
     value = keys.pop(given[0])
+    if by_step and horizon == math.inf:
+        raise CpomdpError(f"{given[0]} needs a finite horizon; give one, or use {word}")
     if by_step and not (isinstance(value, list) and len(value) == horizon):
         plural = "penalties" if word == "penalty" else "costs"
         raise CpomdpError(f"{given[0]} must list {horizon} {plural}, one for each step")

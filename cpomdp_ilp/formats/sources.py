@@ -1,5 +1,6 @@
 """A model as a problem file or a command names it: a file of any kind, or an environment."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -17,12 +18,13 @@ from cpomdp_ilp.formats.models import (
     parse_model,
 )
 from cpomdp_ilp.formats.penalty_csv import read_penalty
+from cpomdp_ilp.formats.prism.property_syntax import parse_property
 from cpomdp_ilp.formats.rddl.reader import parse_rddl
-from cpomdp_ilp.formats.text import reading
+from cpomdp_ilp.formats.text import prefixed, reading
 from cpomdp_ilp.inputs.expressions.evaluation import FUNCTIONS
 from cpomdp_ilp.model.internals import tables_of
 from cpomdp_ilp.model.pomdp import POMDP
-from cpomdp_ilp.model.problem import Problem
+from cpomdp_ilp.model.problem import MAX_HORIZON, Problem
 
 GYMNASIUM = "gym:"
 OWN_HAZARD = "model"
@@ -34,7 +36,7 @@ class Reader:
     """
     Attributes:
         constants: Of a PRISM program, or the settings of an environment.
-        instance, horizon: For RDDL.
+        instance, horizon, property: For RDDL, whose states are enumerated up to the horizon.
         selectors: The texts that will choose states. In RDDL they may be expressions of its own.
     """
 
@@ -44,6 +46,7 @@ class Reader:
     selectors: Sequence[str] = ()
     caps: Caps = field(default_factory=Caps)
     normalise: bool = False
+    property: str | None = None
 
     def read(self, name: str, folder: Path, text: str | None = None) -> POMDP | Problem:
         """`text` is the file's, if it has been read: a pipe can be read only once."""
@@ -64,7 +67,7 @@ class Reader:
             with reading(path := beside(folder, self.instance)) as text:
                 files.append((str(path), text))
         theirs = {own: own for own in self.selectors if _is_rddl(own, files[0][1])}
-        problem = parse_rddl(files, self.horizon, theirs, self.caps)
+        problem = parse_rddl(files, self._steps(), theirs, self.caps)
         # A fluent alone means that it is true, though a state may have the same name.
         items = (item.strip() for own in self.selectors for item in own.split(","))
         fluents = {item: f"({item})" for item in items if _FLUENT.fullmatch(item)}
@@ -72,6 +75,14 @@ class Reader:
             return problem
         labels = tables_of(problem.model).labels | fluents
         return problem.replace(model=problem.model.replace(labels=labels))
+
+    def _steps(self) -> int | None:
+        """How far to enumerate. Only the whole problem can tell whether inf is allowed."""
+        horizon = self.horizon
+        if self.property is not None:
+            with prefixed("the property"):
+                horizon = parse_property(self.property).horizon({})
+        return MAX_HORIZON if horizon == math.inf else horizon
 
     def _check_no_instance(self) -> None:
         if self.instance is not None:

@@ -27,6 +27,7 @@ class Coverage:
         parts: Of the actions that are made of others.
         episode_steps: After which the environment that it stands for ends a run.
         before_reaching: If `reach_avoid` made it, the model that it was given, and the goal.
+        before_property: If `from_property` made it, the model that it was given, and the property.
     """
 
     averaged_over: frozenset[str] = frozenset()
@@ -38,6 +39,7 @@ class Coverage:
     episode_steps: int | None = None
     before_reaching: tuple[Any, Bools] | None = None
     varied: Bools2 | None = None
+    before_property: tuple[Any, str] | None = None
 
     def after(self, old: Any, new: Any, changes: dict[str, Any]) -> "Coverage":
         """The coverage of the model `new`, which is `old` with `changes`. It may refuse them."""

@@ -18,8 +18,8 @@ BODY = "actions: 1\nobservations: 1\nT: * identity\nO: * uniform\n"
         ("m.pomdpx", FERRY.replace("calm storm<", "2<"), "sea_1 has one value.*<NumValues>2<"),
         ("m.pomdp", f"states: 2\ncosts: 1\n{BODY}", "--penalty"),
         ("m.pomdp", f"states: 2\ngoals: 1\n{BODY}", "--terminal"),
-        ("p.toml", 'version = "1"', "must be a plain number: version = 2"),
-        ("p.toml", "version = 3", "upgrade"),
+        ("p.toml", 'version = "1"', "must be a plain number: version = 3"),
+        ("p.toml", "version = 4", "upgrade"),
         ("p.toml", "version = 1\nhorizon =\u00a03", "no-break space, so type a plain space"),
     ],
 )

@@ -54,8 +54,8 @@ def test_a_problem_file_can_end_runs_and_bar_actions(write):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (HEAD.replace("version = 1\n", ""), "needs the line 'version = 2'"),
-        (HEAD.replace("1", "3"), "not 3; upgrade"),
+        (HEAD.replace("version = 1\n", ""), "needs the line 'version = 3'"),
+        (HEAD.replace("1", "4"), "not 4; upgrade"),
         (HEAD + "horizn = 3", "did you mean 'horizon'"),
         (HEAD + "horizon = 3\n", "not valid TOML.*line 4"),
         (HEAD.replace("crossing", "gone"), r"gone\.pomdp: cannot read"),

@@ -38,7 +38,7 @@ def test_the_stored_plans_open(plan, problem, randomised, tmp_path):
     ("plan", "problem", "why"),
     [
         ("policies", crossing(), "plans of a team"),
-        ("mixture", ci.Team([crossing()]), "one problem"),
+        ("mixture", ci.Team([crossing()]), "holds one plan"),
         ("policies", ci.Team([crossing()] * 3), "has 3"),
     ],
 )

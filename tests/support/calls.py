@@ -10,6 +10,7 @@ from scipy import sparse
 
 import cpomdp_ilp as ci
 from cpomdp_ilp.model.constraints.monitor import Monitor
+from cpomdp_ilp.model.steps import SteppedPOMDP
 from tests.support.cases import ROOT
 
 STATES, ACTIONS, SIGHTS = ["sound", "worn", "burst"], ["run", "service"], ["hum", "rattle"]
@@ -38,6 +39,8 @@ def pump_problem(**changes):
 
 def gist(answer):
     """Plain data, which is equal for answers that mean the same."""
+    if isinstance(answer, SteppedPOMDP):
+        return gist([*answer.steps, answer.repeat])
     if isinstance(answer, ci.POMDP):
         names = "transition observation reward initial_belief discount minimize states actions"
         names += " observations terminal available initial_observation variables risky max_horizon"
@@ -254,6 +257,14 @@ def good_calls():
         "reach_avoid": (
             ci.reach_avoid,
             {"model": model, "horizon": 2, "goal": ["worn"], "constraints": list(one.constraints)},
+        ),
+        "from_property": (
+            ci.from_property,
+            {"model": model, "text": "Pmax=? [F<=2 worn]", "constraints": list(one.constraints)},
+        ),
+        "from_steps": (
+            ci.from_steps,
+            {"models": [model, pump(reward=[[1, 2]] * 3)], "repeat": True},
         ),
         "write_chain": (written(ci.write_chain), {"policy": policy, "path": "out.drn"}),
         "load_policy": (ci.load_policy, {"path": "saved.json", "problem": problem}),

@@ -1,10 +1,12 @@
 """Reading an RDDL domain and instance as a problem."""
 
+import math
 import sys
 import time
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
+from typing import cast
 
 import numpy as np
 
@@ -39,7 +41,8 @@ def read_rddl(
     Args:
         domain: The domain's file.
         instance: The instance's file, unless the domain's file holds it too.
-        horizon: In place of the instance's. Only the states that it reaches are enumerated.
+        horizon: In place of the instance's. Only the states that it reaches are enumerated, which
+            with `math.inf` are all.
         labels: By name, RDDL expressions on the state. They become `model.labels`.
         time_limit: The most seconds for reading. None means no limit.
         memory_limit: The most gigabytes for the same.
@@ -65,12 +68,14 @@ def parse_rddl(
     for name, expression in labels.items():
         checks.instance("the name of a label", name, str)
         checks.instance(f"the label {name!r}, an RDDL expression,", expression, str)
-    horizon = None if horizon is None else checks.whole("horizon", horizon, 1, MAX_HORIZON)
+    is_endless = horizon is not None and checks.is_infinite(horizon)
+    if horizon is not None:
+        horizon = MAX_HORIZON if is_endless else checks.whole("horizon", horizon, 1, MAX_HORIZON)
     require("pyRDDLGym", "an RDDL model", "rddl")
     plain = {str(name): str(expression) for name, expression in labels.items()}
     deadline = time.time() + 0.85 * caps.seconds  # The rest is for the tables, or for a refusal.
     model, steps = caps.run("pyRDDLGym", _converted, files, horizon, plain, deadline)
-    return Problem(model, steps, full_horizon=True)
+    return Problem(model, cast(int, math.inf) if is_endless else steps, full_horizon=True)
 
 
 def _converted(
