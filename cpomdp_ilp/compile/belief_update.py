@@ -21,7 +21,7 @@ class Scratch(NamedTuple):
 
 
 def scratch_for(dynamics: Dynamics) -> Scratch:
-    num_states = len(dynamics.allowed)
+    num_states = dynamics.num_states
     return Scratch(
         np.zeros(num_states),
         np.zeros(num_states + 1, np.int64),
@@ -36,9 +36,16 @@ def empty_beliefs(num_beliefs: int, num_entries: int) -> Rows:
 
 
 @helper
-def is_allowed(dynamics: Dynamics, beliefs: Rows, node: int, action: int) -> bool:
+def first_row(dynamics: Dynamics, step: int, action: int) -> int:
+    """Of the transitions and the observation probabilities. That of state s is s × A later."""
+    return int(dynamics.table_start[step] * dynamics.allowed.shape[1] + action)
+
+
+@helper
+def is_allowed(dynamics: Dynamics, beliefs: Rows, node: int, action: int, step: int) -> bool:
+    first = dynamics.table_start[step]
     for entry in range(beliefs.start[node], beliefs.start[node + 1]):
-        if not dynamics.allowed[beliefs.column[entry], action]:
+        if not dynamics.allowed[first + beliefs.column[entry], action]:
             return False
     return True
 
@@ -63,15 +70,18 @@ def fan_out(dynamics: Dynamics) -> int:
 def successor_cost(dynamics: Dynamics) -> int:
     """The most that `successors` takes, in belief entries or their equivalent in time."""
     width = min(dynamics.num_observations, dynamics.max_entries)
-    return dynamics.max_entries + len(dynamics.allowed) * fan_out(dynamics) // 4 + width**2 // 64
+    return dynamics.max_entries + dynamics.num_states * fan_out(dynamics) // 4 + width**2 // 64
 
 
 @helper
-def predict(dynamics: Dynamics, beliefs: Rows, node: int, action: int, scratch: Scratch) -> int:
+def predict(
+    dynamics: Dynamics, beliefs: Rows, node: int, action: int, scratch: Scratch, step: int
+) -> int:
     """Add the mass after `action` to `prior`, list its states in `touched`, and count them."""
     transitions, prior, touched, count = dynamics.transitions, scratch.prior, scratch.touched, 0
+    first = first_row(dynamics, step, action)
     for entry in range(beliefs.start[node], beliefs.start[node + 1]):
-        row = beliefs.column[entry] * dynamics.allowed.shape[1] + action
+        row = first + beliefs.column[entry] * dynamics.allowed.shape[1]
         for arc in range(transitions.start[row], transitions.start[row + 1]):
             state, mass = transitions.column[arc], beliefs.value[entry] * transitions.value[arc]
             touched[count] = state
@@ -90,15 +100,16 @@ def successors(
     out: Rows,
     seen: Ints,
     first: int,
+    step: int,
 ) -> int:
     """Write the beliefs that can follow `action` to `out`, from row `first`; return the end."""
     observations, num_actions = dynamics.observation_probs, dynamics.allowed.shape[1]
     prior, touched, cursor = scratch
-    num_touched = predict(dynamics, beliefs, node, action, scratch)
+    num_touched = predict(dynamics, beliefs, node, action, scratch, step)
 
-    last = first
+    last, rows = first, first_row(dynamics, step, action)
     for state in touched[:num_touched]:
-        row = state * num_actions + action
+        row = rows + state * num_actions
         for outcome in range(observations.start[row], observations.start[row + 1]):
             observation = observations.column[outcome]
             if prior[state] * observations.value[outcome] > 0:
@@ -115,7 +126,7 @@ def successors(
         cursor[seen[child]] = out.start[child]
 
     for state in touched[:num_touched]:
-        row = state * num_actions + action
+        row = rows + state * num_actions
         for outcome in range(observations.start[row], observations.start[row + 1]):
             mass = prior[state] * observations.value[outcome]
             if mass > 0:

@@ -10,8 +10,9 @@ import numpy as np
 from cpomdp_ilp._util.arrays import Floats, Floats2, Floats3, Ints
 from cpomdp_ilp._util.jit import kernel
 from cpomdp_ilp._util.limits import Limits
-from cpomdp_ilp.compile.dynamics import Dynamics
-from cpomdp_ilp.model.internals import rewards_of
+from cpomdp_ilp.compile.belief_update import first_row
+from cpomdp_ilp.compile.dynamics import Dynamics, runs_of
+from cpomdp_ilp.model.internals import rewards_of, step_models, table_at
 from cpomdp_ilp.model.problem import Problem
 
 _WORK_PER_CALL = 5e7
@@ -21,7 +22,11 @@ def rewards_bound(problem: Problem) -> float:
     """The best reward of each step, summed. Costs count as negative rewards."""
     sign = -1.0 if problem.model.minimize else 1.0
     final = np.zeros(1) if problem.terminal_reward is None else problem.terminal_reward
-    steps = np.broadcast_to((sign * rewards_of(problem)).max(axis=(1, 2)), problem.horizon)
+    if problem.step_reward is None:
+        most = np.array([(sign * own.reward).max() for own in step_models(problem.model)])
+        steps = most[table_at(problem.model, np.arange(problem.horizon))]
+    else:
+        steps = (sign * rewards_of(problem)).max(axis=(1, 2))
     best = np.maximum(np.append(steps, (sign * final).max()), 0)
     # A row of probabilities may sum to 1 + 1e-13, twice in each step, so the margin follows them.
     margin = 1e-12 + 2e-13 * problem.horizon
@@ -31,7 +36,7 @@ def rewards_bound(problem: Problem) -> float:
 def informed_bounds(dynamics: Dynamics, gain: Floats3, limits: Limits) -> Floats3:
     """α for the payoffs `gain[t, s, a]`, which are -inf where an action is barred."""
     alpha = gain.copy()
-    horizon, num_states, num_actions = gain.shape
+    horizon, num_actions, num_states = len(gain), gain.shape[2], len(dynamics.allowed)
     sums = np.zeros((dynamics.num_observations, num_actions))
     marks, listed = np.full((2, dynamics.num_observations), -1)
     per_state = (
@@ -61,11 +66,11 @@ def _back_up(
     num_actions = alpha.shape[2]
     while step >= 0 and budget > 0:
         for action in range(num_actions):
-            row = state * num_actions + action
-            count = 0
+            first = first_row(dynamics, step, action)
+            row, count = first + state * num_actions, 0
             for arc in range(transitions.start[row], transitions.start[row + 1]):
                 landed = transitions.column[arc]
-                view = landed * num_actions + action
+                view = first + landed * num_actions
                 for outcome in range(observations.start[view], observations.start[view + 1]):
                     seen, chance = (
                         observations.column[outcome],
@@ -94,7 +99,9 @@ def _back_up(
 def weighted_payoff(dynamics: Dynamics, weights: Floats, capacity: Floats) -> Floats3:
     """The payoffs under `weights`, and -inf for what is unavailable or breaks a zero budget."""
     gain = dynamics.weighted(weights)
-    gain[:, ~dynamics.allowed] = -np.inf
+    for steps in runs_of(dynamics.table_start):
+        allowed = dynamics.allowed[dynamics.table_start[steps.start] :][: dynamics.num_states]
+        gain[steps, ~allowed] = -np.inf
     for k in np.flatnonzero(capacity == 0):
         gain[dynamics.weighted(1.0 * (np.arange(len(weights)) == 1 + k)) > 0] = -np.inf
     return gain

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpomdp_ilp._util.arrays import Bools, Bools2, Floats, Floats2, Floats3, Floats4, Ints
+from cpomdp_ilp._util.arrays import Bools, Bools2, Floats, Floats2, Floats3, Floats4, Ints, offsets
 
 _HUGE = 1e290
 
@@ -20,6 +20,14 @@ class Rows(NamedTuple):
         end = self.start[count]
         return Rows(self.start[: count + 1], self.column[:end], self.value[:end])
 
+    @staticmethod
+    def joined(parts: "list[Rows]") -> "Rows":
+        if len(parts) == 1:
+            return parts[0]
+        starts, columns, values = zip(*parts, strict=True)
+        counts = np.concatenate([np.diff(start) for start in starts])
+        return Rows(offsets(counts), np.concatenate(columns), np.concatenate(values))
+
 
 class Dynamics(NamedTuple):
     """What the kernels know of a problem.
@@ -28,6 +36,12 @@ class Dynamics(NamedTuple):
     by the first step that can reach them. A *payoff* is a vector: the reward, to be maximised, and
     then the usage of each constraint. Steps with the same table of payoffs share a *stage*. The
     payoff at step t is `discount[t] * payoff[stage[t], s, a]`.
+
+    Where the tables change with the step, `transitions`, `observation_probs` and `allowed` hold the
+    distinct ones end to end. Step t finds state s there as `table_start[t] + s`.
+
+    With no horizon there are two steps, each with every reachable state. They stand for any step
+    and the next, so `discount[1]` is the factor by which each column shrinks in one step.
     """
 
     transitions: Rows  # row s * A + a holds s'
@@ -45,6 +59,16 @@ class Dynamics(NamedTuple):
     max_entries: int  # the most entries in the beliefs that follow one action
     may_stop: bool
     model_state: Ints  # [s]: the state of the model that it is a copy of
+    table_start: Ints  # [t]: a multiple of the number of states
+
+    @property
+    def num_states(self) -> int:
+        return len(self.in_belief)
+
+    @property
+    def allowed_by_table(self) -> np.ndarray:
+        """`[table, s, a]`."""
+        return self.allowed.reshape(-1, *self.payoff.shape[1:3])
 
     @property
     def horizon(self) -> int:
@@ -71,10 +95,11 @@ class Dynamics(NamedTuple):
         payoff, factors = self.payoff[..., used], (self.discount * weights)[:, used]
         if len(self.payoff) == self.horizon:
             return np.einsum("tsac,tc->tsa", payoff, factors)
-        result = np.empty((self.horizon, *self.allowed.shape))
-        for stage, table in enumerate(payoff):  # There are at most two, and each is a range.
-            steps = slice(*np.searchsorted(self.stage, [stage, stage + 1]))
-            np.einsum("sac,tc->tsa", table, factors[steps], out=result[steps])
+        result = np.empty((self.horizon, *payoff.shape[1:3]))
+        for steps in runs_of(self.stage):
+            np.einsum(
+                "sac,tc->tsa", payoff[self.stage[steps.start]], factors[steps], out=result[steps]
+            )
         return result
 
     def largest(self, column: int) -> Floats:
@@ -102,17 +127,28 @@ class Dynamics(NamedTuple):
     def first_steps(self, count: int) -> "Dynamics":
         stage = self.stage[:count]
         return self._replace(
-            payoff=self.payoff[: stage[-1] + 1],
+            payoff=self.payoff[: stage.max() + 1],
             stage=stage,
             discount=self.discount[:count],
             reached=self.reached[:count],
+            table_start=self.table_start[:count],
         )
 
     def most_histories(self) -> tuple[float, float]:
         """At the last step, at most so many histories of one policy, and variables of the ILP."""
-        S, A = self.allowed.shape
-        outcomes = np.diff(self.observation_probs.start).reshape(S, A).sum(axis=0).max()
-        spread = np.log(min(self.num_observations, outcomes))
+        A, spread = self.allowed.shape[1], np.log(min(self.num_observations, self.max_entries))
         width = np.log(len(self.root_seen)) + (self.horizon - 1) * spread
         logs = np.minimum([width, width + self.horizon * np.log(A)], np.log(_HUGE))
         return float(np.exp(logs[0])), float(np.exp(logs[1]))
+
+
+def runs_of(numbers: Ints) -> list[slice]:
+    """The stretches of equal numbers."""
+    ends = [*(np.flatnonzero(np.diff(numbers)) + 1).tolist(), len(numbers)]
+    return list(map(slice, [0, *ends], ends))
+
+
+def most_entries(observations: list[Rows], num_actions: int) -> int:
+    """`Dynamics.max_entries`, from the observation probabilities of each table."""
+    counts = (np.diff(own.start).reshape(-1, num_actions).sum(axis=0) for own in observations)
+    return int(max(own.max() for own in counts))

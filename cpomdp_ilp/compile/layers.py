@@ -9,13 +9,16 @@ Then r_q = Σ σ(s) T(s, a, s') over safe s and risky s'. That equals Equation 8
 division, survives when all of the mass has failed. A hazard fails a share of a transition's mass.
 """
 
+import math
 from collections.abc import Callable
-from itertools import product
+from hashlib import sha256
+from itertools import product, repeat
 from typing import Any
 
 import numpy as np
 
 from cpomdp_ilp._util.arrays import (
+    Bools2,
     Floats,
     Floats2,
     Floats4,
@@ -26,13 +29,15 @@ from cpomdp_ilp._util.arrays import (
     offsets,
 )
 from cpomdp_ilp._util.limits import Limits
-from cpomdp_ilp.compile.dynamics import Dynamics, Rows
+from cpomdp_ilp.compile.dynamics import Dynamics, Rows, most_entries, runs_of
 from cpomdp_ilp.model.internals import (
+    Tables,
     monitors_of,
-    rewards_of,
+    reward_at,
+    stationary,
+    table_at,
     tables_of,
 )
-from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.policy.graph import UNSEEN
 
@@ -42,32 +47,78 @@ _CHUNK = 1 << 18  # entries
 
 def layered_dynamics(problem: Problem, limits: Limits, masses: bool) -> Dynamics:
     """Restrict `problem` to what it can reach, and layer it. Monitors with memory come later."""
-    model = problem.model
-    A = model.num_actions
-    states, reached = _reachable(model, problem.horizon, limits)
+    problem = stationary(problem)
+    model, A, table = problem.model, problem.model.num_actions, table_by_step(problem)
+    used, firsts = (part.tolist() for part in np.unique(table, return_index=True))
+    tables = {k: tables_of(model, step) for k, step in zip(used, firsts, strict=True)}
+    states, reached = _reachable(problem, tables, table, limits)
     local = np.full(model.num_states, -1)
     local[states] = np.arange(len(states))
-    layers = _Layers(problem)
+    by_table = {k: _Layers(problem, k) for k in used}
+    layers = by_table[table[0]]
     L = layers.count
     rows = (states[:, None] + np.arange(A) * model.num_states).ravel()
-    num_transitions, num_outcomes = (
-        L * int(np.sum(table.indptr[rows + 1] - table.indptr[rows], dtype=np.int64))
-        for table in (tables_of(model).transition, tables_of(model).observation)
-    )
-    num_transitions *= layers.most_outcomes
-    stage = _stages(problem)
+    entries = sum(sum(by_table[k].most_entries(tables[k], rows)) for k in used)
+    stage = _stages(problem, table)
     # Every search needs two more numbers for each step, state and action.
-    payoffs = (
-        len(rows) * L * (2 * problem.horizon + (stage[-1] + 1) * (1 + len(problem.bounds)) + 6)
-    )
+    payoffs = len(rows) * L * (2 * len(table) + (stage.max() + 1) * (1 + len(problem.bounds)) + 6)
     limits.check_memory(8.0 * payoffs, "the rewards of the reachable states")
     limits.check_memory(
-        8.0 * payoffs + 16.0 * (num_transitions + num_outcomes),
+        8.0 * payoffs
+        + 16.0 * entries * min(len(used), 2),  # Several tables are copied as they are joined.
         f"the reachable states, in {L} copies for the risks" if L > 1 else "the reachable states",
         "use a sparser model or fewer chance constraints",
     )
 
-    transition, observation = tables_of(model)[:2]
+    parts: dict[object, tuple[int, Rows, Rows, Bools2]] = {}
+    starts = np.zeros(used[-1] + 1, np.int64)
+    for k in used:  # Models that differ only in their rewards share their rows.
+        allowed = np.repeat(tables[k].available[states], L, axis=0)
+        made = _layered(tables[k], rows, local, by_table[k], limits)
+        key = len(used) > 1 and _digest(*made[0], *made[1], allowed)
+        starts[k] = parts.setdefault(key, (len(parts) * len(allowed), *made, allowed))[0]
+    _, transitions, observations, available = map(list, zip(*parts.values(), strict=True))
+    roots, root_seen, start_payoff = _start(problem, states[: reached[0]], layers)
+    payoff, discount = _payoffs(problem, stage, states, table, by_table, limits)
+    if masses:
+        counted = np.tile(layers.masses(), (len(states), 1))[:, None]
+        more = np.broadcast_to(counted, (*payoff.shape[:3], counted.shape[-1]))
+        payoff = np.concatenate([payoff, more], axis=3)
+        discount = np.hstack([discount, np.ones((len(discount), counted.shape[-1]))])
+        start_payoff = np.append(start_payoff, np.zeros(counted.shape[-1]))
+    return Dynamics(
+        Rows.joined(transitions),
+        Rows.joined(observations),
+        np.ascontiguousarray(payoff),
+        stage,
+        discount,
+        np.concatenate(available),
+        np.tile(np.arange(L) < layers.in_belief, len(states)),
+        reached * L,
+        roots,
+        root_seen,
+        start_payoff,
+        model.num_observations,
+        most_entries(observations, A),
+        not problem.full_horizon,
+        np.repeat(states, L),
+        starts[table],
+    )
+
+
+def table_by_step(problem: Problem) -> Ints:
+    """The model's table at each step. With no horizon, two steps stand for all."""
+    table: Ints = table_at(
+        problem.model, np.arange(2 if problem.horizon == math.inf else problem.horizon)
+    )
+    return table
+
+
+def _layered(
+    tables: Tables, rows: Ints, local: Ints, layers: "_Layers", limits: Limits
+) -> tuple[Rows, Rows]:
+    """The transitions and the observation probabilities of one step."""
+    (transition, observation), A, L = tables[:2], len(tables.actions), layers.count
 
     def layered(layer: Ints, entry: Ints) -> tuple[Ints2, Floats2]:
         target = transition.indices[entry]
@@ -78,32 +129,10 @@ def layered_dynamics(problem: Problem, limits: Limits, masses: bool) -> Dynamics
     def shown(_: Ints, entry: Ints) -> tuple[Ints2, Floats2]:
         return observation.indices[entry, None], observation.data[entry, None]
 
-    transitions = _copied(transition, rows, A, L, num_transitions, layered, limits)
-    observations = _copied(observation, rows, A, L, num_outcomes, shown, limits)
-    roots, root_seen, start_payoff = _start(problem, states[: reached[0]], layers)
-    payoff, discount = _payoffs(problem, stage, states, layers, limits)
-    if masses:
-        counted = np.tile(layers.masses(), (len(states), 1))[:, None]
-        more = np.broadcast_to(counted, (*payoff.shape[:3], counted.shape[-1]))
-        payoff = np.concatenate([payoff, more], axis=3)
-        discount = np.hstack([discount, np.ones((len(discount), counted.shape[-1]))])
-        start_payoff = np.append(start_payoff, np.zeros(counted.shape[-1]))
-    return Dynamics(
-        transitions,
-        observations,
-        np.ascontiguousarray(payoff),
-        stage,
-        discount,
-        np.repeat(tables_of(model).available[states], L, axis=0),
-        np.tile(np.arange(L) < layers.in_belief, len(states)),
-        reached * L,
-        roots,
-        root_seen,
-        start_payoff,
-        model.num_observations,
-        int(np.diff(observations.start).reshape(-1, A).sum(axis=0).max()),
-        not problem.full_horizon,
-        np.repeat(states, L),
+    num_transitions, num_outcomes = layers.most_entries(tables, rows)
+    return (
+        _copied(transition, rows, A, L, num_transitions, layered, limits),
+        _copied(observation, rows, A, L, num_outcomes, shown, limits),
     )
 
 
@@ -139,13 +168,22 @@ def _copied(
 
 
 class _Layers:
-    def __init__(self, problem: Problem) -> None:
-        self.risks = {k: m for k, m in enumerate(monitors_of(problem)) if m.fails_on_transitions}
+    def __init__(self, problem: Problem, table: int) -> None:
+        monitors = enumerate(monitors_of(problem))
+        self.risks = {k: m.for_table(table) for k, m in monitors if m.fails_on_transitions}
         self._monitors = list(self.risks.values())
         self.num_joint = min(len(self.risks), _MAX_JOINT)
         self.in_belief = 2**self.num_joint
         self.count = self.in_belief + len(self.risks) - self.num_joint
-        self.most_outcomes = 2 ** sum(risk.has_hazard for risk in self._monitors[:_MAX_JOINT])
+
+    def most_entries(self, tables: Tables, rows: Ints) -> tuple[int, int]:
+        """In the layers' copies of some rows of the transitions, and of the observations."""
+        transitions, observations = (
+            self.count * int(np.sum(own.indptr[rows + 1] - own.indptr[rows], dtype=np.int64))
+            for own in tables[:2]
+        )
+        hazards = sum(risk.has_hazard for risk in self._monitors[:_MAX_JOINT])
+        return transitions * 2**hazards, observations
 
     def after(self, layer: Ints, entry: Ints, chance: Floats) -> tuple[Ints2, Floats2]:
         """The layers that transitions from each `layer` land in, or -1, and their chances."""
@@ -189,60 +227,99 @@ class _Layers:
         return shares
 
 
-def _reachable(model: POMDP, horizon: int, limits: Limits) -> tuple[Ints, Ints]:
-    """The states in which an action may be taken, and how many of them each step can reach."""
-    known, transitions = model.initial_belief > 0, tables_of(model).transition
-    fronts = [np.flatnonzero(known)]
-    count, action_rows = len(fronts[0]), np.arange(model.num_actions)[:, None] * model.num_states
-    stride = max(1, _CHUNK * model.num_states // max(transitions.nnz, 1))
-    while len(fronts) < horizon and len(fronts[-1]) and count < len(known):
-        parts = []
-        for first in range(0, len(fronts[-1]), stride):
+def _reachable(
+    problem: Problem, tables: dict[int, Tables], table: Ints, limits: Limits
+) -> tuple[Ints, Ints]:
+    """The states in which an action may be taken, and how many of them each step can reach.
+
+    A step counts the states of all earlier steps too, and what its own table leads to from them.
+    """
+    model, is_endless = problem.model, problem.horizon == math.inf
+    known, S = model.initial_belief > 0, model.num_states
+    states, counts = np.empty(S, np.int64), [int(np.count_nonzero(known))]
+    states[: counts[0]] = np.flatnonzero(known)
+    expanded, action_rows = dict.fromkeys(tables, 0), np.arange(model.num_actions)[:, None] * S
+    for k in repeat(0) if is_endless else table[:-1].tolist():
+        count, transitions, parts = counts[-1], tables[k].transition, [states[:0]]
+        front, expanded[k] = states[expanded[k] : count], count
+        if count == S or (len(front) == 0 and len(tables) == 1):
+            break
+        stride = max(1, _CHUNK * S // max(transitions.nnz, 1))
+        for first in range(0, len(front), stride):
             limits.check_time()
-            rows = (action_rows + fronts[-1][first : first + stride]).ravel()
+            rows = (action_rows + front[first : first + stride]).ravel()
             found = transitions.indices[gather(transitions.indptr, rows)[1]]
             parts.append(found[~known[found]])
             known[parts[-1]] = True
-        fronts.append(distinct(*parts))
-        count += len(fronts[-1])
-    sizes = [len(front) for front in fronts] + [0] * (horizon - len(fronts))
-    return np.concatenate(fronts), np.cumsum(sizes)
+        new = distinct(*parts)
+        states[count : count + len(new)] = new
+        counts.append(count + len(new))
+    counts = counts[-1:] if is_endless else counts
+    return states[: counts[-1]], np.pad(counts, (0, len(table) - len(counts)), "edge")
 
 
-def _stages(problem: Problem) -> Ints:
+def _stages(problem: Problem, table: Ints) -> Ints:
     """For each step, which table of payoffs it has. The terminal reward is part of the last."""
-    tables = [own.action_table for own in monitors_of(problem) if not own.is_probability]
-    steps = np.arange(problem.horizon)
-    if any(len(table) > 1 for table in (rewards_of(problem), *tables)):
-        return steps
-    return 1 * (steps == max(problem.horizon - 1, 1)) * (problem.terminal_reward is not None)
+    steps, is_stepped = np.arange(len(table)), bool((table != table[0]).any())
+    is_final = (steps == max(problem.horizon - 1, 1)) * (problem.terminal_reward is not None)
+    charging = (
+        m for m in monitors_of(problem) if not m.is_probability or (is_stepped and m.has_memory)
+    )
+    given = problem.step_reward, *(monitor.action_table for monitor in charging)
+    varying = [own for own in given if own is not None and len(own) > 1]
+    if not is_stepped:
+        return steps if varying else 1 * is_final
+    stages: dict[object, int] = {}
+    keys = ((table[t], is_final[t], _digest(*(own[t] for own in varying))) for t in steps)
+    return np.array([stages.setdefault(key, len(stages)) for key in keys])
+
+
+def _digest(*arrays: Any) -> tuple[bytes, ...]:
+    return tuple(sha256(np.ascontiguousarray(own).data).digest() for own in arrays)
 
 
 def _payoffs(
-    problem: Problem, stage: Ints, states: Ints, layers: _Layers, limits: Limits
+    problem: Problem,
+    stage: Ints,
+    states: Ints,
+    table: Ints,
+    by_table: dict[int, _Layers],
+    limits: Limits,
 ) -> tuple[Floats4, Floats2]:
     """The payoffs of each stage, and the discount of each column at each step."""
-    model, horizon, monitors = problem.model, problem.horizon, monitors_of(problem)
+    layers, firsts = by_table[table[0]], np.unique(stage, return_index=True)[1]
+    model, horizon, monitors = problem.model, len(stage), monitors_of(problem)
     A, sign = model.num_actions, -1.0 if model.minimize else 1.0
-    payoff = np.zeros((stage[-1] + 1, len(states), layers.count, A, 1 + len(monitors)))
+    payoff = np.zeros((len(firsts), len(states), layers.count, A, 1 + len(monitors)))
     belief, discount = payoff[:, :, : layers.in_belief], np.ones((horizon, 1 + len(monitors)))
     charged = {1 + k: m.action_table for k, m in enumerate(monitors) if not m.is_probability}
     discount[:, [0, *charged]] = np.array([[model.discount**step] for step in range(horizon)])
     stride = max(1, _CHUNK // payoff[0, ..., 0].size)
     spans = [slice(first, first + stride) for first in range(0, len(payoff), stride)]
-    for (column, table), span in product({0: rewards_of(problem), **charged}.items(), spans):
+    for span in spans:
         limits.check_time()
-        rows = (table[span] if len(table) > 1 else table)[:, states, None]
-        belief[span, ..., column] = rows if column else sign * rows
-    if problem.terminal_reward is not None:
-        final = (tables_of(model).transition @ problem.terminal_reward).reshape(A, -1).T
+        rewards = np.array([reward_at(problem, step)[states] for step in firsts[span]])
+        belief[span, ..., 0] = sign * rewards[:, :, None]
+    for (column, given), span in product(charged.items(), spans):
+        limits.check_time()
+        belief[span, ..., column] = (given[firsts[span]] if len(given) > 1 else given)[
+            :, states, None
+        ]
+    last = tables_of(model, horizon - 1)
+    if problem.terminal_reward is not None and problem.horizon == math.inf:
+        final = (last.transition @ (problem.terminal_reward * last.terminal)).reshape(A, -1).T
+        belief[0, ..., 0] += sign * np.where(last.terminal[:, None], 0.0, final)[states, None]
+    elif problem.terminal_reward is not None:
+        final = (last.transition @ problem.terminal_reward).reshape(A, -1).T
         belief[-1, ..., 0] *= discount[-1, 0]
         belief[-1, ..., 0] += sign * model.discount**horizon * final[states, None]
         discount[-1, 0] = 1.0
     for j, (k, risk) in enumerate(layers.risks.items()):
-        limits.check_time()
-        payoff[..., 1 + k][:, :, layers.safe(j)] = risk.failure_rates()[states, None]
-        discount[risk.steps :, 1 + k] = 0.0
+        for span in runs_of(table[firsts]):
+            limits.check_time()
+            rates = by_table[table[firsts[span.start]]].risks[k].failure_rates()
+            payoff[span, ..., 1 + k][:, :, layers.safe(j)] = rates[states, None]
+        discount[min(risk.steps, horizon) :, 1 + k] = 0.0
     return payoff.reshape(len(payoff), -1, A, payoff.shape[-1]), discount
 
 
@@ -250,6 +327,9 @@ def _start(problem: Problem, states: Ints, layers: _Layers) -> tuple[Rows, Ints,
     model = problem.model
     belief = model.initial_belief[states]
     used = np.zeros(1 + len(problem.constraints))
+    if problem.terminal_reward is not None and problem.horizon == math.inf:
+        final = (problem.terminal_reward * tables_of(model).terminal)[states]
+        used[0] = (-1.0 if model.minimize else 1.0) * belief @ final
     for k, risk in layers.risks.items():
         used[1 + k] = np.sum(belief * risk.start(states))
     mass = (belief[:, None] * layers.initial_shares(states)).ravel()

@@ -13,11 +13,7 @@ import numpy as np
 from cpomdp_ilp._util.arrays import Ints, gather, offsets, owners
 from cpomdp_ilp._util.limits import Limits
 from cpomdp_ilp.compile.dynamics import Dynamics, Rows
-from cpomdp_ilp.model.internals import (
-    monitors_of,
-    rewards_of,
-    tables_of,
-)
+from cpomdp_ilp.model.internals import monitors_of, rewards_of, step_models, tables_of
 from cpomdp_ilp.model.problem import Problem
 
 # It works on whole arrays, which no limit can cut short, and a model this large is past branching.
@@ -35,7 +31,7 @@ def waiting_last(problem: Problem, dynamics: Dynamics, limits: Limits) -> Dynami
         dynamics.observation_probs,
         dynamics.roots,
     )
-    S, A = dynamics.allowed.shape
+    S, A = dynamics.payoff.shape[1:3]
     if not limits.fits(_COPIES * dynamics.num_bytes) or dynamics.sweep_bytes > _MOST_BYTES:
         return dynamics
     for wait in _idle_actions(problem):
@@ -90,6 +86,8 @@ def waiting_last(problem: Problem, dynamics: Dynamics, limits: Limits) -> Dynami
 def _idle_actions(problem: Problem) -> list[int]:
     """Those that stay put for nothing, with no chance in what they show. None if time matters."""
     model, S = problem.model, problem.model.num_states
+    if len(step_models(model)) > 1:
+        return []
     monitors, rewards = monitors_of(problem), rewards_of(problem)
     if (
         model.discount < 1

@@ -5,7 +5,7 @@ from scipy import sparse
 
 from cpomdp_ilp._util.arrays import Floats, Floats2, Ints, Ints2
 from cpomdp_ilp._util.limits import Limits
-from cpomdp_ilp.model.internals import tables_of
+from cpomdp_ilp.model.internals import table_at, tables_of
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.policy.forward import Moment, expectation
 from cpomdp_ilp.policy.graph import STOP, UNSEEN, PolicyGraph
@@ -18,7 +18,7 @@ class Clustering:
     """The likeliest nodes of a policy, each with its mean belief and step, and their edges."""
 
     def __init__(self, problem: Problem, graph: PolicyGraph, limits: Limits) -> None:
-        model, tables, size = problem.model, tables_of(problem.model), len(graph.action)
+        model, size = problem.model, len(graph.action)
         S, parts, steps = model.num_states, [], np.zeros(size)
 
         def watch(moment: Moment) -> None:
@@ -40,11 +40,16 @@ class Clustering:
         projection = np.random.default_rng(0).normal(size=shape) / _MOST_DIMENSIONS**0.5
         self._points = roots.toarray() if S <= _MOST_DIMENSIONS else roots @ projection
 
-        first = tables.initial_observation
+        first = tables_of(model).initial_observation
         seen = np.full(S, UNSEEN) if first is None else first
         edges = [(np.full(S, -1), seen, model.initial_belief)]
-        for action in np.unique(self._action).tolist():
-            own, rows = np.flatnonzero(self._action == action), slice(action * S, (action + 1) * S)
+        # A node's edges are weighed by the tables of its mean step.
+        step = np.rint(self._step * problem.horizon).astype(int).tolist()
+        kind = np.array([table_at(model, t) for t in step], int) * model.num_actions + self._action
+        for own in (np.flatnonzero(kind == one) for one in np.unique(kind)):
+            limits.check_time()
+            tables, action = tables_of(model, step[own[0]]), self._action[own[0]]
+            rows = slice(action * S, (action + 1) * S)
             flow = (beliefs[own] @ tables.transition[rows] @ tables.observation[rows]).tocoo()
             edges.append((own[flow.row], flow.col, flow.data))
         source, seen, flows = map(np.concatenate, zip(*edges, strict=True))

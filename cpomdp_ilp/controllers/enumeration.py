@@ -38,7 +38,8 @@ def log_work(instance: Instance, size: int) -> float:
     """About how much work it takes to evaluate them all, as a power of ten."""
     dynamics = instance.dynamics
     entries = len(dynamics.transitions.column) + len(dynamics.observation_probs.column)
-    each = dynamics.horizon * size * (30 + 3 * entries / dynamics.allowed.shape[1]) / 100
+    rows = dynamics.allowed_by_table[:, 0].size  # for each state
+    each = dynamics.horizon * size * (30 + 3 * entries / rows) / 100
     checking = 300 * dynamics.horizon * instance.per_history.any()
     return log_count(instance, size) + math.log10(_WORK_FOR_A_TABLE + each + checking)
 
@@ -55,7 +56,9 @@ class Enumeration(Method):
         tried = [weights, np.append(1.0, 0 * capacity), min_usage_weights(capacity)]
         self._weights: Floats2 = np.unique(tried, axis=0)
         self._allowances = np.array([allowance(own, capacity) for own in self._weights])
-        limits.check_memory(8 * 8.0 * dynamics.horizon * dynamics.allowed.size, "the dual bound")
+        limits.check_memory(
+            8 * 8.0 * dynamics.horizon * dynamics.payoff[0, ..., 0].size, "the dual bound"
+        )
         gains = (weighted_payoff(dynamics, own, capacity) for own in self._weights)
         alphas = [informed_bounds(dynamics, gain, limits) for gain in gains]
         self._outlook = np.concatenate([*alphas, np.ones((*alphas[0].shape[:2], 1))], axis=2)

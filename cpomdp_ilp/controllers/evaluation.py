@@ -12,6 +12,7 @@ import numpy as np
 from cpomdp_ilp._util.arrays import Floats, Floats2, Floats3, Floats4, Ints, Ints2, Ints3
 from cpomdp_ilp._util.jit import helper, kernel, vectorised
 from cpomdp_ilp._util.limits import Limits
+from cpomdp_ilp.compile.belief_update import first_row
 from cpomdp_ilp.compile.dynamics import Dynamics
 from cpomdp_ilp.controllers.tables import OPEN
 
@@ -51,9 +52,7 @@ class Evaluator:
     @property
     def bytes_per_node(self) -> float:
         dynamics = self.dynamics
-        return (
-            16.0 * (dynamics.horizon + 1) * len(dynamics.allowed) + 800 * dynamics.num_observations
-        )
+        return 16.0 * (dynamics.horizon + 1) * dynamics.num_states + 800 * dynamics.num_observations
 
     def totals(self, tables: Ints3) -> Floats2:
         return self.with_outlook(tables, np.zeros((0, 0, 0)))[0]
@@ -72,7 +71,7 @@ class Evaluator:
     ) -> Gains:
         """With a `draw` from 0 to 1, only a sample of each node's steps is looked at."""
         dynamics, (size, width), count = self.dynamics, table[:, 1:].shape, tried.shape[1]
-        shape = size, dynamics.horizon, len(dynamics.allowed)
+        shape = size, dynamics.horizon, dynamics.num_states
         if self._buffers.shape[1] < (entries := shape[0] * shape[1] * shape[2]):
             self._buffers = np.empty((2, entries))
         space = self._space(size)._replace(occupancy=self._buffers[0, :entries].reshape(shape))
@@ -100,7 +99,7 @@ class Evaluator:
         return totals, beyond
 
     def _space(self, size: int) -> _Space:
-        S, horizon, none = len(self.dynamics.allowed), self.dynamics.horizon, np.zeros((0, 0, 0))
+        S, horizon, none = self.dynamics.num_states, self.dynamics.horizon, np.zeros((0, 0, 0))
         mass, visits = np.zeros((2, size, S)), np.zeros((size, horizon))
         total = np.zeros(1 + len(self.dynamics.start_payoff))
         return _Space(mass, visits, np.zeros(S), np.empty(S + 1, np.int64), total, none)
@@ -160,9 +159,9 @@ def _forward(
                 count, done = _act(dynamics, masses, step, action, 0.0, space, total)
                 for state in range(len(masses)):
                     masses[state] = 0.0
-                links, work = table[node, 1:], work + done
+                links, work, rows = table[node, 1:], work + done, first_row(dynamics, step, action)
                 for state in space.touched[:count]:
-                    row, predicted = state * num_actions + action, space.prior[state]
+                    row, predicted = rows + state * num_actions, space.prior[state]
                     space.prior[state] = 0.0
                     for outcome in range(observations.start[row], observations.start[row + 1]):
                         at = np.uint64(outcome)
@@ -196,16 +195,17 @@ def _act(
     """
     transitions, prior, count, work = dynamics.transitions, space.prior, 0, 20 + len(masses)
     payoff, discount = dynamics.payoff[dynamics.stage[step]], dynamics.discount[step]
+    first = dynamics.table_start[step]
     for state in range(len(masses)):
         mass = masses[state]
         if mass <= least:
             continue
-        if not dynamics.allowed[state, action]:
+        if not dynamics.allowed[first + state, action]:
             total[len(discount)] += mass
             continue
         for column in range(len(discount)):
             total[column] += mass * (discount[column] * payoff[state, action, column])
-        row = state * dynamics.allowed.shape[1] + action
+        row = (first + state) * dynamics.allowed.shape[1] + action
         end = transitions.start[row + 1] if step + 1 < len(dynamics.reached) else 0
         for arc in range(transitions.start[row], end):
             landed = np.uint64(transitions.column[np.uint64(arc)])
@@ -233,26 +233,27 @@ def _backward(
     while step >= 0 and work < _WORK_PER_CALL:
         payoff, discount = dynamics.payoff[dynamics.stage[step]], dynamics.discount[step]
         now, later = values[step], values[min(step + 1, horizon - 1)]
+        first = dynamics.table_start[step]
         for state in range(dynamics.reached[step]):
             now[state, 0] = 0.0
         for node in range(1, len(table)):
             action, links = table[node, 0], table[node, 1:]
             for state in range(dynamics.reached[step + 1] if step + 1 < horizon else 0):
-                row, total, own = state * num_actions + action, 0.0, later[state]
+                row, total, own = (first + state) * num_actions + action, 0.0, later[state]
                 for outcome in range(observations.start[row], observations.start[row + 1]):
                     target = links[np.uint64(observations.column[np.uint64(outcome)])]
                     total += observations.value[np.uint64(outcome)] * own[np.uint64(target)]
                 future[state] = total
                 work += 4 + 2 * (observations.start[row + 1] - observations.start[row])
             for state in range(dynamics.reached[step]):
-                row, total = state * num_actions + action, 0.0
+                row, total = (first + state) * num_actions + action, 0.0
                 for column in range(len(discount)):
                     total += weights[column] * discount[column] * payoff[state, action, column]
                 end = transitions.start[row + 1] if step + 1 < horizon else 0
                 for arc in range(transitions.start[row], end):
                     landed = np.uint64(transitions.column[np.uint64(arc)])
                     total += transitions.value[np.uint64(arc)] * future[landed]
-                now[state, node] = total if dynamics.allowed[state, action] else weights[-1]
+                now[state, node] = total if dynamics.allowed[first + state, action] else weights[-1]
                 work += 8 + 2 * (transitions.start[row + 1] - transitions.start[row])
         step -= 1
     return step, work
@@ -293,12 +294,12 @@ def _gains(
                     continue
                 masses = space.occupancy[node, step, : dynamics.reached[step]]
                 count, done = _act(dynamics, masses, step, action, least / 100, space, total)
-                work += done
+                work, rows = work + done, first_row(dynamics, step, action)
                 for column in range(len(weights)):
                     score += scale[node, step] * weights[column] * total[column]
                     total[column] = 0.0
                 for state in space.touched[:count]:
-                    row, predicted = state * num_actions + action, space.prior[state]
+                    row, predicted = rows + state * num_actions, space.prior[state]
                     predicted *= scale[node, step]
                     space.prior[state] = 0.0
                     for outcome in range(observations.start[row], observations.start[row + 1]):

@@ -15,7 +15,8 @@ from cpomdp_ilp.core.solution import Solution
 from cpomdp_ilp.model.constraints.monitor import FAILED, at_step
 from cpomdp_ilp.model.hazards import weighted
 from cpomdp_ilp.model.internals import (
-    rewards_of,
+    reward_at,
+    table_at,
     tables_of,
 )
 from cpomdp_ilp.policy.graph import START, UNSEEN, PolicyGraph
@@ -34,7 +35,7 @@ class OpenLoop(Method):
 
     @classmethod
     def refusal(cls, instance: Instance, context: Context) -> str:
-        monitors, size = instance.monitors, instance.problem.model.reward.size
+        monitors, size = instance.monitors, reward_at(instance.problem, 0).size
         if instance.objective is not None or context.settings.needs_whole_tree:
             return "an open-loop policy is not what was asked for"
         if (context.settings.max_nodes or np.inf) < instance.problem.horizon:
@@ -59,7 +60,6 @@ def _open_loop(instance: Instance, limits: Limits) -> tuple[float, PolicyGraph] 
     model, tables = problem.model, tables_of(problem.model)
     S, A = model.num_states, model.num_actions
     risks = {k: own for k, own in enumerate(monitors) if own.fails_on_transitions}
-    rates = {k: risk.failure_rates() for k, risk in risks.items()}
     charged = {k: own.action_table for k, own in enumerate(monitors) if not own.is_probability}
     states = np.flatnonzero(model.initial_belief)
     # All of the mass, and then for each chance constraint the mass that is still safe.
@@ -70,14 +70,18 @@ def _open_loop(instance: Instance, limits: Limits) -> tuple[float, PolicyGraph] 
     actions, seen = [START], [np.array([UNSEEN]) if first is None else distinct(first[states])]
     # Each memory that a run may have, in any of its states. None may fail.
     memories = {own: np.zeros(1, np.int64) for own in monitors if own.has_memory}
+    table = -1
     for step in range(problem.horizon):
         limits.check_time()
+        if table != (table := table_at(model, step)):
+            tables, risks = tables_of(model, step), {k: monitors[k].for_table(table) for k in risks}
+            rates = {k: risk.failure_rates() for k, risk in risks.items()}
         weights, after = model.discount**step * mass[0], np.tile(used, (A, 1))
-        for k, table in charged.items():
-            after[:, k] += weights @ at_step(table, step)[states]
+        for k, costs in charged.items():
+            after[:, k] += weights @ at_step(costs, step)[states]
         for safe, k in zip(mass[1:], risks, strict=True):
             after[:, k] += safe @ rates[k][states] * (step < risks[k].steps)
-        gains = instance.sign * (weights @ at_step(rewards_of(problem), step)[states])
+        gains = instance.sign * (weights @ reward_at(problem, step)[states])
         is_available = tables.available[states].all(axis=0)
         if sum(map(len, memories.values())) * len(states) * A > _MOST_ENTRIES:
             return None

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpomdp_ilp._util.arrays import Bools, Ints, Ints2, offsets, owners
+from cpomdp_ilp._util.arrays import Bools, Ints, Ints2, distinct, offsets, owners
 from cpomdp_ilp._util.jit import helper, kernel
 from cpomdp_ilp._util.limits import Limits
 from cpomdp_ilp.compile.dynamics import Dynamics
@@ -45,17 +45,17 @@ class _Closure(NamedTuple):
 
 def blocks_of(dynamics: Dynamics, limits: Limits) -> Blocks:
     """The finest partition in which the states that can follow (block, a, o) share a block."""
-    S = len(dynamics.allowed)
+    S = dynamics.num_states
     live, waiting = np.zeros((2, S), bool)
     queue, degree, states, landed = np.zeros((4, S + 1), np.int64)
     observed, counters = np.zeros((dynamics.num_observations, 2), np.int64), np.zeros(3, np.int64)
     closure = _Closure(
         np.arange(S), np.arange(S), live, waiting, queue, degree, states, landed, observed, counters
     )
-    root = 0
+    root, tables = 0, distinct(dynamics.table_start[min(1, dynamics.horizon - 1) :])
     while root < len(dynamics.root_seen) or counters[0] != counters[1]:
         limits.check_time()
-        root = _close(dynamics, closure, root)
+        root = _close(dynamics, closure, tables, root)
 
     leader = closure.parent
     while (leader[leader] != leader).any():
@@ -74,16 +74,17 @@ def blocks_of(dynamics: Dynamics, limits: Limits) -> Blocks:
     size = size.reshape(horizon, -1).cumsum(axis=0)
     size[0] = 0
     A, Z = dynamics.allowed.shape[1], dynamics.num_observations
-    pairs = np.bincount(
-        owners(dynamics.observation_probs.start) % A * Z + dynamics.observation_probs.column,
-        minlength=A * Z,
-    )
+    pairs, (rows, seen, _) = np.zeros(A * Z, np.int64), dynamics.observation_probs
+    for first in range(0, len(rows) - 1, S * A):  # the most of any table
+        own = rows[first : first + S * A + 1]
+        keys = owners(own) % A * Z + seen[own[0] : own[-1]]
+        np.maximum(pairs, np.bincount(keys, minlength=A * Z), out=pairs)
     observed_before = pairs.reshape(A, Z).cumsum(axis=1) - pairs.reshape(A, Z)
     return Blocks(of, rank, start, member, size, degree[leaders], observed_before)
 
 
 @kernel
-def _close(dynamics: Dynamics, closure: _Closure, root: int) -> int:
+def _close(dynamics: Dynamics, closure: _Closure, tables: Ints, root: int) -> int:
     """Join what follows the roots from `root` on, then the waiting sets. Returns the next root."""
     roots, counters, work = dynamics.roots, closure.counters, 0
     while work < _WORK_PER_CALL and (root < len(dynamics.root_seen) or counters[0] != counters[1]):
@@ -102,19 +103,20 @@ def _close(dynamics: Dynamics, closure: _Closure, root: int) -> int:
                 closure.states[count], state = state, closure.ring[state]
                 count += 1
             states = closure.states[:count]
-        for action in range(dynamics.allowed.shape[1]):
-            degree, done = _join_successors(dynamics, closure, states, action)
-            work += done
-            if leader >= 0:
-                closure.degree[leader] = max(closure.degree[leader], degree)
+        for first in tables if leader >= 0 else dynamics.table_start[:1]:
+            for action in range(dynamics.allowed.shape[1]):
+                degree, done = _join_successors(dynamics, closure, states, first, action)
+                work += done
+                if leader >= 0:
+                    closure.degree[leader] = max(closure.degree[leader], degree)
     return root
 
 
 @helper
 def _join_successors(
-    dynamics: Dynamics, closure: _Closure, states: Ints, action: int
+    dynamics: Dynamics, closure: _Closure, states: Ints, first: int, action: int
 ) -> tuple[int, int]:
-    """Returns how many observations can follow, and the work done."""
+    """Returns how many observations can follow in the table from `first`, and the work done."""
     transitions, observations, num_actions = (
         dynamics.transitions,
         dynamics.observation_probs,
@@ -123,15 +125,15 @@ def _join_successors(
     closure.counters[2] += 1
     turn, degree, work = closure.counters[2], 0, len(states)
     for state in states:
-        row = state * num_actions + action
-        if not dynamics.allowed[state, action]:
+        row = (first + state) * num_actions + action
+        if not dynamics.allowed[first + state, action]:
             continue
         work += transitions.start[row + 1] - transitions.start[row]
         for landed in transitions.column[transitions.start[row] : transitions.start[row + 1]]:
             if closure.landed[landed] == turn:
                 continue
             closure.landed[landed] = turn
-            view = landed * num_actions + action
+            view = (first + landed) * num_actions + action
             for seen in observations.column[
                 observations.start[view] : observations.start[view + 1]
             ]:

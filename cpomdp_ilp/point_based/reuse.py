@@ -153,16 +153,16 @@ def _link(
         dynamics.observation_probs,
         dynamics.allowed.shape[1],
     )
-    block, action = given.block[place], candidates.action[place]
+    block, action, first = given.block[place], candidates.action[place], dynamics.table_start[step]
     space.turn[0] += 1
     for state in blocks.member[blocks.start[block] :][: blocks.size[step, block]]:
-        row = state * num_actions + action
-        for landed in transitions.column[
-            transitions.start[row] : transitions.start[row + 1] * dynamics.allowed[state, action]
-        ]:
+        if not dynamics.allowed[first + state, action]:
+            continue
+        row = (first + state) * num_actions + action
+        for landed in transitions.column[transitions.start[row] : transitions.start[row + 1]]:
             if space.landed[landed] == space.turn[0]:
                 continue
-            space.landed[landed], view = space.turn[0], landed * num_actions + action
+            space.landed[landed], view = space.turn[0], (first + landed) * num_actions + action
             for seen in observations.column[
                 observations.start[view] : observations.start[view + 1]
             ]:

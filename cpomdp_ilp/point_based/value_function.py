@@ -35,9 +35,9 @@ class ValueFunction:
         self.room = parameters.FEWEST_NODES
         self._scored: tuple[object, Floats] | None = None
         self._used_size, self._upkeep = 0, 0.0
-        members, allowed = self.blocks.member, dynamics.allowed
+        members, allowed = self.blocks.member, dynamics.allowed_by_table
         leaders = members[self.blocks.start[self.blocks.of[members]]]
-        self._is_free = bool((allowed[members] == allowed[leaders]).all())
+        self._is_free = bool((allowed[:, members] == allowed[:, leaders]).all())
         stakes = dynamics.largest(0)
         stakes = np.maximum.accumulate(stakes[::-1])[::-1]
         weight = np.maximum(stakes / stakes[0], 1e-3) if stakes[0] else np.ones(len(stakes))
@@ -79,7 +79,9 @@ class ValueFunction:
     ) -> tuple[list[TimedBeliefs], float]:
         """The beliefs of so many runs and of the latest trials, and the work done."""
         work, upper = self.score(weights), self.upper
-        informed = upper.points.q if upper and upper.weights is not None else np.zeros((0, 0, 0))
+        informed = np.zeros((0, 0, 0))
+        if upper and upper.weights is not None:
+            informed = upper.points.q[: len(upper.points.gain)]
         guides = Guides(prefix.child, prefix.num_children, plans, informed, self._reach)
         made, done = simulated(
             self.dynamics, self.blocks, self.alphas, self.nodes, guides, runs, self.seed(), limits

@@ -161,6 +161,7 @@ def _graft(dynamics: Dynamics, stored: Stored, stack: Stack, plan: Ints, step: i
                 stack.beliefs,
                 stack.seen,
                 first,
+                step,
             )
         if stored.option[node, action] < 0:
             option = stored.option[node, action] = stored.used[1]

@@ -261,7 +261,7 @@ def _expand(
     """Push the beliefs that follow `action`, and return the action's own weighted payoff."""
     rows = stack.beliefs
     stack.first[step + 2] = successors(
-        dynamics, rows, belief, action, stack.scratch, rows, stack.seen, stack.first[step + 1]
+        dynamics, rows, belief, action, stack.scratch, rows, stack.seen, stack.first[step + 1], step
     )
     option = stored.option[node, action] if node >= 0 else -1
     stack.stored[step + 1] = stored.child_start[option] if option >= 0 else -1

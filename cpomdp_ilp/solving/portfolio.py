@@ -17,7 +17,7 @@ from cpomdp_ilp.core.context import Context
 from cpomdp_ilp.core.method import Method
 from cpomdp_ilp.errors import SolverError, TooLargeError
 from cpomdp_ilp.heuristics.open_loop import OpenLoop
-from cpomdp_ilp.model.internals import tables_of
+from cpomdp_ilp.model.internals import reward_at, step_models, tables_of
 from cpomdp_ilp.point_based.method import PointBased, PointBasedCache
 from cpomdp_ilp.relaxation.presolve import presolve_for
 from cpomdp_ilp.search.tree_search import LazySearch, ParetoSearch, TreeSearch
@@ -35,9 +35,8 @@ def prepare(instance: Instance, context: Context) -> bool:
     A large model gets the open-loop policy first, as compiling may take all the time or memory.
     """
     problem, incumbent, tuning = instance.problem, context.incumbent, context.tuning
-    tables = tables_of(problem.model)
-    rewards = problem.horizon * problem.model.reward.size
-    entries = (tables.transition.nnz + tables.observation.nnz + rewards) * (1 + len(problem.bounds))
+    nonzeros = sum(table.nnz for own in step_models(problem.model) for table in tables_of(own)[:2])
+    entries = (nonzeros + problem.horizon * reward_at(problem, 0).size) * (1 + len(problem.bounds))
     has_memory = any(monitor.has_memory for monitor in instance.monitors)
     if entries > tuning.large_model or (has_memory and problem.horizon > tuning.deep_tree):
         _offer_open_loop(instance, context)

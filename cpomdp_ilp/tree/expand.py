@@ -57,7 +57,7 @@ def expand(
         children = children_of(dynamics, beliefs, options, limits, parts.num_bytes)
         beliefs, position = children.beliefs, np.arange(len(children.seen))
         if merge:
-            leaders, position = equal_beliefs(beliefs, len(dynamics.allowed))
+            leaders, position = equal_beliefs(beliefs, dynamics.num_states)
             beliefs = take(beliefs, leaders)
             most_histories *= children.per_option.max(initial=0)
             if most_histories > _MAX_COUNT:

@@ -26,6 +26,7 @@ class Options(NamedTuple):
     node: Ints
     action: Ints
     payoff: Floats2
+    step: int
 
 
 class Children(NamedTuple):
@@ -39,7 +40,7 @@ def options_at(dynamics: Dynamics, beliefs: Rows, step: int, limits: Limits) -> 
     num_nodes = len(beliefs.start) - 1
     room = num_nodes * (dynamics.allowed.shape[1] + dynamics.may_stop)
     width = len(dynamics.start_payoff)
-    out = Options(np.empty(room, np.int64), np.empty(room, np.int64), np.zeros((room, width)))
+    out = Options(np.empty(room, np.int64), np.empty(room, np.int64), np.zeros((room, width)), step)
     restricted = not dynamics.allowed.all()
     stride = max(1, _CHUNK * num_nodes // max(1, len(beliefs.column)))
     count = 0
@@ -47,7 +48,7 @@ def options_at(dynamics: Dynamics, beliefs: Rows, step: int, limits: Limits) -> 
         limits.check_time()
         last = min(first + stride, num_nodes)
         count = _list_options(dynamics, beliefs, step, restricted, first, last, out, count)
-    return Options(out.node[:count], out.action[:count], out.payoff[:count])
+    return Options(out.node[:count], out.action[:count], out.payoff[:count], step)
 
 
 def children_of(
@@ -100,7 +101,7 @@ def _list_options(
 ) -> int:
     for node in range(first, last):
         for action in range(dynamics.allowed.shape[1]):
-            if not restricted or is_allowed(dynamics, beliefs, node, action):
+            if not restricted or is_allowed(dynamics, beliefs, node, action, step):
                 out.node[count], out.action[count] = node, action
                 for column in range(out.payoff.shape[1]):
                     total = expected_payoff(dynamics, beliefs, node, step, action, column)
@@ -128,7 +129,9 @@ def _list_children(
     while option < len(count) and out.start[made] + dynamics.max_entries <= len(out.column):
         if options.action[option] != STOP:
             node, action = options.node[option], options.action[option]
-            count[option] = successors(dynamics, beliefs, node, action, scratch, out, seen, made)
+            count[option] = successors(
+                dynamics, beliefs, node, action, scratch, out, seen, made, options.step
+            )
             count[option] -= made
             made += count[option]
         option += 1

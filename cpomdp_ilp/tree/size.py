@@ -54,7 +54,7 @@ def estimate_size(dynamics: Dynamics, limits: Limits, sample: int = _SAMPLE) -> 
         if step < horizon - 1:  # The last level's beliefs are not kept.
             entries = max(entries, weight * len(beliefs.column))
         if num_nodes > 1 and weight == 1:
-            distinct = len(equal_beliefs(beliefs, len(dynamics.allowed))[0])
+            distinct = len(equal_beliefs(beliefs, dynamics.num_states)[0])
             repetition = max(repetition, num_nodes / distinct)
         if num_nodes > sample:
             # Golden-ratio steps are even, and in phase with no pattern of actions.

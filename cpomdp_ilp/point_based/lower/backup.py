@@ -9,6 +9,7 @@ from cpomdp_ilp._util.jit import helper, kernel
 from cpomdp_ilp.compile.belief_update import (
     Scratch,
     empty_beliefs,
+    first_row,
     is_allowed,
     predict,
     scratch_for,
@@ -81,9 +82,9 @@ class Workspace(NamedTuple):
 
 
 def workspace_for(dynamics: Dynamics, blocks: Blocks, most_nodes: int) -> Workspace:
-    S, Z = len(dynamics.allowed), dynamics.num_observations
+    S, Z = dynamics.num_states, dynamics.num_observations
     seen, slots, listed, end = np.zeros((4, Z), np.int64)
-    entries = dynamics.max_entries
+    entries = int(blocks.observed_before[:, -1].max()) + S
     return Workspace(
         scratch_for(dynamics),
         empty_beliefs(Z, dynamics.max_entries),
@@ -174,7 +175,7 @@ def _best_action(
     states = beliefs.column[beliefs.start[belief] : beliefs.start[belief + 1]]
     masses, payoff = beliefs.value[beliefs.start[belief] :], dynamics.payoff[dynamics.stage[step]]
     for action in range(dynamics.allowed.shape[1]):
-        if not is_allowed(dynamics, beliefs, belief, action):
+        if not is_allowed(dynamics, beliefs, belief, action, step):
             continue
         score, count = 0.0, 0
         for entry, state in enumerate(states):
@@ -183,7 +184,7 @@ def _best_action(
             )
         work += 60 + 4 * len(states)
         if step + 1 < len(dynamics.reached) and score > -np.inf:
-            landed = predict(dynamics, beliefs, belief, action, space.scratch)
+            landed = predict(dynamics, beliefs, belief, action, space.scratch, step)
             future, count, done = _best_edges(
                 dynamics, blocks, alphas, settings, step + 1, action, landed, space
             )
@@ -220,8 +221,9 @@ def _best_edges(
     observations, prior, bins = dynamics.observation_probs, space.scratch.prior, space.bins
     num_actions, landed = dynamics.allowed.shape[1], space.scratch.touched[:num_landed]
     begin, end, heaviest, count, work = bins.begin[action], bins.end, bins.heaviest, 0, 0
+    views = first_row(dynamics, step - 1, action)
     for state in landed:
-        view, block, predicted = state * num_actions + action, blocks.of[state], prior[state]
+        view, block, predicted = views + state * num_actions, blocks.of[state], prior[state]
         row = alphas.offset[step, block] + blocks.rank[state] * alphas.num_nodes[step, block]
         chances = observations.value[observations.start[view] :]
         for k, observation in enumerate(
@@ -280,13 +282,14 @@ def evaluate_candidate(
         space.slot_of[edges[edge, 0]] = edges[edge, 1]
         space.listed[edges[edge, 0]] = space.turn[0]
     work, table, discount = 0, dynamics.payoff[dynamics.stage[step]], dynamics.discount[step]
+    first = dynamics.table_start[step]
     for rank in range(blocks.size[step, block]):
         state = blocks.member[blocks.start[block] + rank]
         payoff = candidates.payoff[candidates.payoff_start[place] + rank]
         for column in range(len(payoff)):
             payoff[column] = discount[column] * table[state, action, column]
-        row = state * dynamics.allowed.shape[1] + action
-        if not dynamics.allowed[state, action]:
+        row = (first + state) * dynamics.allowed.shape[1] + action
+        if not dynamics.allowed[first + state, action]:
             payoff[0] = -np.inf
         elif step + 1 < len(dynamics.reached):
             for arc in range(transitions.start[row], transitions.start[row + 1]):
@@ -320,7 +323,7 @@ def _sum_future(
         space.future[landed],
         blocks.of[landed],
     )
-    view = landed * dynamics.allowed.shape[1] + candidates.action[place]
+    view = first_row(dynamics, step, candidates.action[place]) + landed * dynamics.allowed.shape[1]
     first, count = alphas.first[step + 1, block], alphas.num_nodes[step + 1, block]
     stride = blocks.size[step + 1, block] * count
     start = column_at(blocks, alphas, step + 1, block, 1) + blocks.rank[landed] * count - first

@@ -7,7 +7,7 @@ import numpy as np
 from cpomdp_ilp._util.arrays import Floats, Floats3, Ints, Ints2, gather, offsets, owners
 from cpomdp_ilp._util.jit import helper, kernel
 from cpomdp_ilp._util.limits import Limits
-from cpomdp_ilp.compile.belief_update import empty_beliefs, is_allowed, successors
+from cpomdp_ilp.compile.belief_update import empty_beliefs, first_row, is_allowed, successors
 from cpomdp_ilp.compile.dynamics import Dynamics, Rows
 from cpomdp_ilp.point_based.blocks import Blocks
 from cpomdp_ilp.point_based.lower.alpha_vectors import AlphaVectors, Nodes, best_node
@@ -34,7 +34,7 @@ class Guides(NamedTuple):
     child: Ints2  # [history, a], of the prefix tree
     num_children: Ints2
     plans: Ints2  # [plan, history]: the unrolled action, or -1 where the α-vector set takes over
-    informed: Floats3  # [s, a, t]: upper bounds for a known state, if there are any yet
+    informed: Floats3  # upper bounds for a known state, if any yet: the corners of `Points.q`
     reach: Floats  # [t]: the share of the runs that should get that far
 
 
@@ -148,7 +148,7 @@ def _simulate(
         action, done = _choose(dynamics, blocks, alphas, nodes, guides, beliefs, belief, run, space)
         if action >= 0 and step + 1 < len(guides.reach) and run.draws[1] < guides.reach[step + 1]:
             count = successors(
-                dynamics, beliefs, belief, action, space.scratch, after, space.seen, 0
+                dynamics, beliefs, belief, action, space.scratch, after, space.seen, 0, step
             )
         entries = beliefs.start[belief + 1] - beliefs.start[belief]
         work += 400 + done + 2 * successor_work(dynamics, entries, after.start[count])
@@ -197,9 +197,10 @@ def _choose(
         # After a detour, the plan may best be taken up as if no time had passed.
         numbers[_CLOCK] -= uniform(run.random) < 0.5
     elif numbers[_SEES_STATE]:
-        bounds, action = guides.informed[numbers[_STATE]], 0
+        cycle, phase = divmod(step, len(guides.informed) // len(blocks.of))
+        bounds, action = guides.informed[phase * len(blocks.of) + numbers[_STATE]], 0
         for other in range(len(bounds)):
-            if bounds[other, step] > bounds[action, step]:
+            if bounds[other, cycle] > bounds[action, cycle]:
                 action = other
     elif history >= 0 and guides.plans[numbers[_PLAN], history] >= 0:
         action = guides.plans[numbers[_PLAN], history]
@@ -209,9 +210,9 @@ def _choose(
                 clock = step
         slot, _, work = best_node(blocks, alphas, clock, beliefs, belief, _LEAST_MASS, space.lookup)
         action = nodes.action[alphas.node[slot]]
-    if action < 0 or not is_allowed(dynamics, beliefs, belief, action):
+    if action < 0 or not is_allowed(dynamics, beliefs, belief, action, step):
         for other in range(dynamics.allowed.shape[1]):
-            run.chances[other] = is_allowed(dynamics, beliefs, belief, other)
+            run.chances[other] = is_allowed(dynamics, beliefs, belief, other, step)
         action = draw(run.chances[: dynamics.allowed.shape[1]], run.random)
     return action, work
 
@@ -221,10 +222,8 @@ def _observe(dynamics: Dynamics, action: int, after: Rows, count: int, run: _Run
     """Move the run's state on, and draw one of the `count` beliefs that hold it, or -1."""
     if count == 0:
         return -1
-    transitions, row = (
-        dynamics.transitions,
-        run.numbers[_STATE] * dynamics.allowed.shape[1] + action,
-    )
+    transitions, row = dynamics.transitions, first_row(dynamics, run.numbers[_STEP], action)
+    row += run.numbers[_STATE] * dynamics.allowed.shape[1]
     arc = draw(transitions.value[transitions.start[row] : transitions.start[row + 1]], run.random)
     if arc < 0:
         return -1

@@ -221,7 +221,9 @@ def _begin(
     prefix.banned[history, A] |= not dynamics.may_stop
     for action in range(A):
         prefix.child[history, action], prefix.num_children[history, action] = -1, 0
-        prefix.banned[history, action] |= not is_allowed(dynamics, prefix.beliefs, history, action)
+        prefix.banned[history, action] |= not is_allowed(
+            dynamics, prefix.beliefs, history, action, step
+        )
         for k in range(len(growth.barred)):
             if growth.barred[k]:
                 used = expected_payoff(dynamics, prefix.beliefs, history, step, action, 1 + k)
@@ -248,7 +250,9 @@ def _unroll(
     for column in range(len(payoff)):
         payoff[column] = expected_payoff(dynamics, rows, history, step, action, column)
     if step + 1 < len(dynamics.reached):
-        last = successors(dynamics, rows, history, action, work.scratch, rows, prefix.seen, first)
+        last = successors(
+            dynamics, rows, history, action, work.scratch, rows, prefix.seen, first, step
+        )
     prefix.child[history, action], prefix.num_children[history, action] = first, last - first
     work.counters[0] = last
     work.counters[3] += 200 + successor_work(

@@ -4,6 +4,7 @@ import numpy as np
 
 from cpomdp_ilp._util.arrays import Bools, Floats, Ints, gather, offsets, owners
 from cpomdp_ilp._util.jit import kernel
+from cpomdp_ilp.compile.belief_update import first_row
 from cpomdp_ilp.compile.dynamics import Dynamics
 from cpomdp_ilp.point_based.blocks import Blocks
 from cpomdp_ilp.point_based.lower.alpha_vectors import AlphaVectors, Nodes
@@ -111,17 +112,17 @@ def _trace(
     )
     for node in below[::-1]:
         first, last = nodes.edge_start[node], nodes.edge_start[node + 1]
-        block, action = nodes.block[node], nodes.action[node]
+        block, rows = nodes.block[node], first_row(dynamics, nodes.step[node], nodes.action[node])
         for edge in range(first, last):
             edge_of[nodes.seen[edge]] = edge
         for rank in range(blocks.size[nodes.step[node], block] if last > first else 0):
             if not possible[start[node] + rank]:
                 continue
-            row = blocks.member[blocks.start[block] + rank] * num_actions + action
+            row = rows + blocks.member[blocks.start[block] + rank] * num_actions
             for landed in transitions.column[transitions.start[row] : transitions.start[row + 1]]:
                 if landed_from[landed] == node:
                     continue
-                landed_from[landed], view = node, landed * num_actions + action
+                landed_from[landed], view = node, rows + landed * num_actions
                 for seen in observations.column[
                     observations.start[view] : observations.start[view + 1]
                 ]:

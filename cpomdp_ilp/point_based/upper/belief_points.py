@@ -5,6 +5,10 @@ better, so Q(b, a) ≤ Σ c_j Q(b_j, a). Each belief that follows a point is wri
 over the points and the *corners*, which are the single states. The c_j hold for every step and
 every multiplier, so those only change the values, and a point's values are one vector over time.
 With no points but the corners, this is the fast informed bound.
+
+An edge holds only for the tables that it was written under. So where those change, a point belongs
+to one *phase*, the step modulo their period, and has a value for each *cycle*, the step divided by
+the period. Tables that never repeat have one cycle, and one table for all steps has one phase.
 """
 
 from typing import Any, NamedTuple
@@ -26,13 +30,13 @@ EXACT = -1
 
 
 class Points(NamedTuple):
-    """The corners come first. Values are those of `gain`, and arrays have room to spare."""
+    """The corners come first, by phase. Values are those of `gain`. Arrays have room to spare."""
 
     beliefs: Rows  # normalised, heaviest entry first
-    q: Floats3  # [point, a, t]
-    v: Floats2  # [point, t]
-    saving: Floats2  # [point, t]: how far v was below its corners' when it was last backed up
-    earliest: Ints  # the first step at which all of its states can occur
+    q: Floats3  # [point, a, cycle]
+    v: Floats2  # [point, cycle]
+    saving: Floats2  # [point, cycle]: how far v was below its corners' when it was last backed up
+    earliest: Ints  # the first step of its phase at which all of its states can occur
     origin: Ints  # the edge that writes the point itself over earlier ones
     next_alike: Ints  # lists the points with one heaviest state, starting from its corner
     first_edge: Ints2  # [point, a], or -1 where the action has not been expanded
@@ -42,8 +46,10 @@ class Points(NamedTuple):
     term: SmallInts
     share: Floats
     filled: Ints  # how many POINTS, EDGES and TERMS
-    gain: Floats3  # [s, a, t]: the weighted payoff, and -inf for what is barred
+    gain: Floats3  # [corner, a, cycle]: the weighted payoff, and -inf for what is barred
     floor: float  # the value of stopping
+    period: int
+    padding: int  # the steps of the last cycle that lie past the horizon
 
     @property
     def num_bytes(self) -> int:
@@ -53,15 +59,18 @@ class Points(NamedTuple):
 
 def corners(dynamics: Dynamics) -> Points:
     """Points with no values yet."""
-    horizon, (S, A) = dynamics.horizon, dynamics.allowed.shape
+    period, num_states, A = _period(dynamics.table_start[:-1]), *dynamics.payoff.shape[1:3]
+    cycles, S = -(-dynamics.horizon // period), period * num_states
+    phase, state = np.divmod(np.arange(S), num_states)
+    earliest = np.searchsorted(dynamics.reached, state, "right")
     origin, next_alike = np.full((2, S), -1)
     first_edge, num_edges, stamp = np.full((3, S, A), -1)
     return Points(
-        Rows(np.arange(S + 1), np.arange(S), np.ones(S)),
-        np.empty((S, A, horizon)),
-        np.empty((S, horizon)),
-        np.zeros((S, horizon)),
-        np.searchsorted(dynamics.reached, np.arange(S), "right"),
+        Rows(np.arange(S + 1), state, np.ones(S)),
+        np.empty((S, A, cycles)),
+        np.empty((S, cycles)),
+        np.zeros((S, cycles)),
+        earliest + (phase - earliest) % period,
         origin,
         next_alike,
         first_edge,
@@ -71,9 +80,42 @@ def corners(dynamics: Dynamics) -> Points:
         np.empty(0, np.int32),
         np.empty(0),
         np.array([S, 0, 0]),
-        np.empty((S, A, horizon)),
+        np.empty((S, A, cycles)),
         0.0 if dynamics.may_stop else -np.inf,
+        period,
+        cycles * period - dynamics.horizon,
     )
+
+
+def _period(tables: Ints) -> int:
+    """The least shift that leaves them as they are, if they repeat. Otherwise the horizon."""
+    shifts = range(1, (len(tables) + 3) // 2)
+    return next((by for by in shifts if (tables[by:] == tables[:-by]).all()), len(tables) + 1)
+
+
+def by_cycle(points: Points, values: Floats3) -> Floats3:
+    """`[corner, a, cycle]` from `[t, s, a]`."""
+    if points.padding:
+        values = np.pad(values, [(0, points.padding), (0, 0), (0, 0)])
+    return values.reshape(-1, *points.gain.shape[:2]).transpose(1, 2, 0)
+
+
+@helper
+def first_corner(points: Points, step: int) -> int:
+    """Of the phase of `step`."""
+    return (
+        int(step % points.period * (len(points.gain) // points.period)) if points.period > 1 else 0
+    )
+
+
+@helper
+def cycle_of(points: Points, step: int) -> int:
+    return step // points.period if points.period > 1 else step
+
+
+@helper
+def horizon_of(points: Points) -> int:
+    return int(points.v.shape[1] * points.period - points.padding)
 
 
 def enlarged(points: Points, more: int, entries: int, edges: int, terms: int) -> Points:
@@ -101,19 +143,19 @@ def enlarged(points: Points, more: int, entries: int, edges: int, terms: int) ->
 
 @helper
 def edge_bound(points: Points, edge: int, step: int, out: Floats, spare: Floats2) -> int:
-    """Write the edge's bound at the steps from `step` to `out`. Returns the work done."""
+    """Write the edge's bound at `step`, and in later cycles, to `out`. Returns the work done."""
     first, count, size = points.edges[edge, FIRST], points.edges[edge, COUNT], len(out)
-    num_actions, total = points.q.shape[1], spare[0, :size]
+    num_actions, total, cycle = points.q.shape[1], spare[0, :size], cycle_of(points, step)
     if count == 1 or count * num_actions > _MOST_PRODUCTS:
         assign(out, 0.0)
         for at in range(first, first + count):
-            add(out, points.share[at], points.v[points.term[at], step:])
+            add(out, points.share[at], points.v[points.term[at], cycle:])
         return int(count * (8 + size // 3))
     assign(out, points.floor)
     for action in range(num_actions):
         assign(total, 0.0)
         for at in range(first, first + count):
-            add(total, points.share[at], points.q[points.term[at], action, step:])
+            add(total, points.share[at], points.q[points.term[at], action, cycle:])
         raise_to(out, total)
     return int(count * num_actions * (6 + size // 3))
 
@@ -122,18 +164,20 @@ def edge_bound(points: Points, edge: int, step: int, out: Floats, spare: Floats2
 def back_up_action(
     points: Points, point: int, action: int, lo: int, hi: int, spare: Floats2
 ) -> int:
-    """Lower Q at the steps from `lo` to `hi` to what the action's edges give."""
+    """Lower Q in the cycles from `lo` to `hi` to what the action's edges give."""
+    step = lo * points.period + points.earliest[point] % points.period
+    corner, steps_left = first_corner(points, step), horizon_of(points) - 1 - step
     rows, total, work = points.beliefs, spare[1, : hi - lo], 0
     assign(total, 0.0)
     for entry in range(rows.start[point], rows.start[point + 1]):
-        add(total, rows.value[entry], points.gain[rows.column[entry], action, lo:])
+        add(total, rows.value[entry], points.gain[corner + rows.column[entry], action, lo:])
         work += 6 + len(total) // 3
     future, first = (
-        spare[2, : min(hi, points.v.shape[1] - 1) - lo],
+        spare[2, : min(hi - lo, cycle_of(points, steps_left + points.period - 1))],
         points.first_edge[point, action],
     )
     for edge in range(first, first + points.num_edges[point, action]):
-        work += edge_bound(points, edge, lo + 1, future, spare)
+        work += edge_bound(points, edge, step + 1, future, spare)
         add(total[: len(future)], 1.0, future)
     lower_to(points.q[point, action, lo:hi], total)
     return work
@@ -141,31 +185,42 @@ def back_up_action(
 
 @helper
 def sum_up(points: Points, point: int, lo: int, hi: int) -> int:
-    """Bring V and the saving up to date with Q, at the steps from `lo` to `hi`."""
+    """Bring V and the saving up to date with Q, in the cycles from `lo` to `hi`."""
     rows, v, saving = points.beliefs, points.v[point, lo:hi], points.saving[point, lo:hi]
     assign(v, points.floor)
     for action in range(points.q.shape[1]):
         raise_to(v, points.q[point, action, lo:])
     assign(saving, 0.0)
+    corner = first_corner(points, points.earliest[point])
     for entry in range(rows.start[point], rows.start[point + 1]):
-        add(saving, rows.value[entry], points.v[rows.column[entry], lo:])
-    for step in range(len(v)):
-        saving[step] = min(saving[step] - v[step], 1e200) if saving[step] > v[step] else 0.0
+        add(saving, rows.value[entry], points.v[corner + rows.column[entry], lo:])
+    for at in range(len(v)):
+        saving[at] = min(saving[at] - v[at], 1e200) if saving[at] > v[at] else 0.0
     return int((rows.start[point + 1] - rows.start[point] + points.q.shape[1]) * (6 + len(v) // 3))
 
 
 @kernel
 def solve_steps(
-    points: Points, is_fresh: bool, step: int, point: int, now_later: Floats3, total: Floats
+    points: Points,
+    by_phase: tuple[Ints, Ints],
+    is_fresh: bool,
+    step: int,
+    place: int,
+    now_later: Floats3,
+    total: Floats,
 ) -> tuple[int, int, int]:
     """Back up every point at each step, last step first, for a while.
 
     With `is_fresh`, only the corners have values so far. `now_later[t % 2]` holds Q and then V of
-    step t, closely packed. Returns the step and the point to go on from, and the work done.
+    step t, closely packed. `by_phase` lists the points, and where each phase begins among them.
+    Returns the step and the place in its phase to go on from, and the work done.
     """
-    num_actions, work = points.q.shape[1], 0
+    num_actions, work, (order, start) = points.q.shape[1], 0, by_phase
     while step >= 0 and work < _WORK_PER_CALL:
         now, later = now_later[step % 2], now_later[1 - step % 2]
+        cycle = cycle_of(points, step)
+        phase = step - cycle * points.period
+        point = order[start[phase] + place]
         row = now[point, :num_actions]
         if points.earliest[point] <= step:
             assign(row, np.inf)
@@ -175,22 +230,22 @@ def solve_steps(
             for action in range(num_actions):
                 bound = row[action]
                 if not is_fresh or points.origin[point] < 0:
-                    bound = min(bound, points.q[point, action, step])
+                    bound = min(bound, points.q[point, action, cycle])
                 if points.first_edge[point, action] >= 0:
                     backed, done = _action_bound(points, point, action, step, later, total)
                     bound, work = min(bound, backed), work + done
-                row[action] = points.q[point, action, step] = bound
+                row[action] = points.q[point, action, cycle] = bound
                 best = max(best, bound)
             now[point, num_actions] = best
             work += 20 + 6 * num_actions
         elif is_fresh:
             for action in range(num_actions):
-                points.q[point, action, step] = 0.0
-        point += 1
+                points.q[point, action, cycle] = 0.0
+        place += 1
         work += 1
-        if point == points.filled[POINTS]:
-            step, point = step - 1, 0
-    return step, point, work
+        if start[phase] + place == start[phase + 1]:
+            step, place = step - 1, 0
+    return step, place, work
 
 
 @kernel
@@ -206,11 +261,12 @@ def _action_bound(
     points: Points, point: int, action: int, step: int, later: Floats2, total: Floats
 ) -> tuple[float, int]:
     rows, num_actions, bound = points.beliefs, points.q.shape[1], 0.0
+    corner, cycle = first_corner(points, step), cycle_of(points, step)
     for entry in range(rows.start[point], rows.start[point + 1]):
-        bound += rows.value[entry] * points.gain[rows.column[entry], action, step]
+        bound += rows.value[entry] * points.gain[corner + rows.column[entry], action, cycle]
     work, first = 2 * (rows.start[point + 1] - rows.start[point]), points.first_edge[point, action]
     for edge in range(
-        first, first + points.num_edges[point, action] * (step + 1 < points.v.shape[1])
+        first, first + points.num_edges[point, action] * (step + 1 < horizon_of(points))
     ):
         start, count = points.edges[edge, FIRST], points.edges[edge, COUNT]
         if count == 1 or count * num_actions > _MOST_PRODUCTS:
@@ -262,7 +318,7 @@ def lead_to(points: Points, edge: int, point: int, mass: float) -> None:
 
 
 @helper
-def add_point(points: Points, beliefs: Rows, belief: int, edge: int) -> tuple[int, int]:
+def add_point(points: Points, beliefs: Rows, belief: int, edge: int, step: int) -> tuple[int, int]:
     """Make a point of the belief that `edge` stands for, and the edge lead to it alone.
 
     Returns the point, and the work done.
@@ -270,18 +326,18 @@ def add_point(points: Points, beliefs: Rows, belief: int, edge: int) -> tuple[in
     rows, point, origin = points.beliefs, points.filled[POINTS], new_edge(points)
     points.filled[POINTS] += 1
     first = end = rows.start[point]
-    mass, earliest = 0.0, 0
+    mass, earliest, corner = 0.0, 0, first_corner(points, step)
     for entry in range(beliefs.start[belief], beliefs.start[belief + 1]):
         mass += beliefs.value[entry]
     for entry in range(beliefs.start[belief], beliefs.start[belief + 1]):
         rows.column[end], rows.value[end] = beliefs.column[entry], beliefs.value[entry] / mass
-        earliest, end = max(earliest, points.earliest[beliefs.column[entry]]), end + 1
+        earliest, end = max(earliest, points.earliest[corner + beliefs.column[entry]]), end + 1
     _heaviest_first(rows.column[first:end], rows.value[first:end])
     rows.start[point + 1], points.earliest[point], points.origin[point] = end, earliest, origin
-    corner = rows.column[first]
+    corner += rows.column[first]
     points.next_alike[point], points.next_alike[corner] = points.next_alike[corner], point
 
-    start, count, horizon = points.edges[edge, FIRST], points.edges[edge, COUNT], points.v.shape[1]
+    start, count, cycles = points.edges[edge, FIRST], points.edges[edge, COUNT], points.v.shape[1]
     points.edges[origin, FIRST], points.edges[origin, COUNT] = start, count
     lead_to(points, edge, point, mass)
     for at in range(start, start + count):
@@ -291,8 +347,8 @@ def add_point(points: Points, beliefs: Rows, belief: int, edge: int) -> tuple[in
         assign(points.q[point, action], 0.0)
         for at in range(start, start + count):
             add(points.q[point, action], points.share[at], points.q[points.term[at], action])
-    work = count * points.q.shape[1] * (6 + horizon // 3) + 20 * (end - first)
-    return point, work + sum_up(points, point, 0, horizon)
+    work = count * points.q.shape[1] * (6 + cycles // 3) + 20 * (end - first)
+    return point, work + sum_up(points, point, 0, cycles)
 
 
 @helper

@@ -14,7 +14,16 @@ import numpy as np
 from cpomdp_ilp._util.arrays import Floats, Floats2, Ints
 from cpomdp_ilp._util.jit import helper
 from cpomdp_ilp.compile.dynamics import Rows
-from cpomdp_ilp.point_based.upper.belief_points import COUNT, FIRST, ROOM, TERMS, Points, lead_to
+from cpomdp_ilp.point_based.upper.belief_points import (
+    COUNT,
+    FIRST,
+    ROOM,
+    TERMS,
+    Points,
+    cycle_of,
+    first_corner,
+    lead_to,
+)
 from cpomdp_ilp.point_based.vectors import add, argmax, assign
 
 #: The relative error that an edge may have in any entry of its belief, however small the entry. The
@@ -67,7 +76,7 @@ def interpolate(
         lead_to(points, edge, same, mass)
     else:
         work += _pack(points, states, step, count, care, lp)
-        _write(points, states, masses, mass, count, edge, lp)
+        _write(points, states, masses, mass, count, edge, lp, first_corner(points, step))
     for state in states:
         lp.inverse[state] = np.inf
     return work + 100 + 10 * len(states)
@@ -81,22 +90,23 @@ def _shortlist(
 
     Returns the point that is the belief itself or else -1, the length of the list, and the work.
     """
+    corner, cycle = first_corner(points, step), cycle_of(points, step)
     if len(states) == 1:
-        return states[0], 0, 0
+        return corner + states[0], 0, 0
     rows, count, work = points.beliefs, 0, 0
     for point in points.term[points.edges[edge, FIRST] :][: points.edges[edge, COUNT]]:
-        if point >= len(lp.inverse) and count < _SHORTLIST // 2:
+        if point >= len(lp.inverse) * points.period and count < _SHORTLIST // 2:
             lp.candidate[count], lp.gain[count] = point, np.inf
             count += 1
     held, weakest, bar = count, count, 0.0
     room = min(_SHORTLIST, held + 8 + 3 * len(states))
     for state in states:
-        point = points.next_alike[state]
+        point = points.next_alike[corner + state]
         while point >= 0:
             entry, end, saving = (
                 rows.start[point],
                 rows.start[point + 1],
-                points.saving[point, step],
+                points.saving[point, cycle],
             )
             most = max(saving / bar if bar > 0 else 1e300 * (saving > 0), 1 + ROUNDING)
             worst = 0.0
@@ -141,17 +151,18 @@ def _pack(points: Points, states: Ints, step: int, count: int, care: float, lp: 
         assign(tableau[row, :count], 0.0)
         tableau[row, count] = row < size
     costs, largest = tableau[size, : count + 1], 0.0
+    corner, cycle = first_corner(points, step), cycle_of(points, step)
     for place, point in enumerate(lp.candidate[:count]):
         entries, worst, corners = range(rows.start[point], rows.start[point + 1]), 0.0, 0.0
         for entry in entries:
             worst = max(worst, rows.value[entry] * lp.inverse[rows.column[entry]])
-            corners += rows.value[entry] * points.v[rows.column[entry], step]
+            corners += rows.value[entry] * points.v[corner + rows.column[entry], cycle]
         lp.free[place], lp.gain[place], lp.amount[place] = place, 1 / worst, 0.0
-        if corners > points.v[point, step] and worst < np.inf:
+        if corners > points.v[point, cycle] and worst < np.inf:
             for entry in entries:
                 state = rows.column[entry]
                 tableau[lp.row_of[state], place] = rows.value[entry] * lp.inverse[state] / worst
-            costs[place] = min(corners - points.v[point, step], 1e200) / worst
+            costs[place] = min(corners - points.v[point, cycle], 1e200) / worst
         largest, work = max(largest, costs[place]), work + 5 * len(entries)
     for row in range(size):
         lp.basic[row] = -1
@@ -188,7 +199,14 @@ def _pivot(tableau: Floats2, height: int, width: int, leaving: int, column: int)
 
 @helper
 def _write(
-    points: Points, states: Ints, masses: Floats, mass: float, count: int, edge: int, lp: Simplex
+    points: Points,
+    states: Ints,
+    masses: Floats,
+    mass: float,
+    count: int,
+    edge: int,
+    lp: Simplex,
+    corner: int,
 ) -> None:
     """Store the amounts, scaled down to fit the belief, and what they leave to each corner."""
     rows, covered, needed, scale = points.beliefs, lp.covered[: len(states)], 0, 1.0
@@ -214,6 +232,6 @@ def _write(
             at += 1
     for row, state in enumerate(states):
         if covered[row] < 1 - ROUNDING and masses[row] * (1 - covered[row]) > 0:
-            points.term[at], points.share[at] = state, masses[row] * (1 - covered[row])
+            points.term[at], points.share[at] = corner + state, masses[row] * (1 - covered[row])
             at += 1
     points.edges[edge, COUNT] = at - first

@@ -25,6 +25,7 @@ from cpomdp_ilp.point_based.upper.belief_points import (
     Points,
     add_point,
     back_up_action,
+    cycle_of,
     edge_bound,
     new_edge,
     sum_up,
@@ -32,7 +33,7 @@ from cpomdp_ilp.point_based.upper.belief_points import (
 from cpomdp_ilp.point_based.upper.interpolation import Simplex, interpolate
 from cpomdp_ilp.point_based.vectors import draw, uniform
 
-_WINDOW = 64  # a backup covers so many steps to either side of its own
+_WINDOW = 64  # a backup covers so many cycles to either side of its own
 _STALE = 1.15  # edges are written again once the points have grown by this factor
 _EAGERNESS = 3.0  # a point is made for sure if the edge loses 1 / this of the gap
 _WIDE = 1e200  # stands for a gap without end
@@ -74,9 +75,9 @@ def has_room(dynamics: Dynamics, points: Points) -> bool:
     count, num_actions, rows = points.filled, points.q.shape[1], points.beliefs
     return bool(
         count[POINTS] < min(len(points.q), len(rows.start) - 1)
-        and rows.start[count[POINTS]] + len(points.gain) <= len(rows.value)
+        and rows.start[count[POINTS]] + len(dynamics.in_belief) <= len(rows.value)
         and count[EDGES] + num_actions * dynamics.num_observations + 2 <= len(points.edges)
-        and count[TERMS] + 2 * (num_actions * dynamics.max_entries + len(points.gain))
+        and count[TERMS] + 2 * (num_actions * dynamics.max_entries + len(dynamics.in_belief))
         < len(points.term)
     )
 
@@ -95,7 +96,7 @@ def locate(
             points.filled[EDGES] -= 1
             points.filled[TERMS] -= 1
         else:
-            out[at], done = add_point(points, beliefs, at, edge)
+            out[at], done = add_point(points, beliefs, at, edge, step[at])
             work += done
         at += 1
     return at, work
@@ -157,7 +158,7 @@ def _begin(points: Points, starts: Starts, trial: Trial) -> bool:
     """Draw a start by its share of the gap. Says whether any gap is left."""
     gaps = trial.gaps[: len(starts.point)]
     for start, point in enumerate(starts.point):
-        gap = _gap(points.v[point, starts.step[start]], starts.lower[start])
+        gap = _gap(points.v[point, cycle_of(points, starts.step[start])], starts.lower[start])
         gaps[start] = starts.mass[start] * gap
     start = draw(gaps, trial.random)
     if start < 0:
@@ -187,21 +188,23 @@ def _visit(
     dynamics: Dynamics, points: Points, point: int, step: int, trial: Trial
 ) -> tuple[int, int]:
     """Back up the best actions until one stays the best. Returns it, or -1, and the work done."""
-    lo, hi = max(step - _WINDOW, points.earliest[point]), min(step + _WINDOW, len(dynamics.reached))
+    cycle = cycle_of(points, step)
+    lo = max(cycle - _WINDOW, cycle_of(points, points.earliest[point]))
+    hi = cycle + min(_WINDOW, 1 + cycle_of(points, len(dynamics.reached) - 1 - step))
     space, work = trial.space, 200
     for action in range(len(trial.done)):
         trial.done[action] = 0
     while True:
         action, best = -1, points.floor
         for other in range(len(trial.done)):
-            if points.q[point, other, step] > best:
-                action, best = other, points.q[point, other, step]
+            if points.q[point, other, cycle] > best:
+                action, best = other, points.q[point, other, cycle]
         if action < 0 or trial.done[action] or step + 1 == len(dynamics.reached):
             return action, work + sum_up(points, point, lo, hi)
         is_new = points.first_edge[point, action] < 0
         made = points.filled[POINTS] - len(points.gain)
         if is_new or (not trial.numbers[RETURNING] and made > _STALE * points.stamp[point, action]):
-            count, done = _successors(dynamics, points, point, action, space)
+            count, done = _successors(dynamics, points, point, step, action, space)
             if is_new:
                 points.first_edge[point, action] = points.filled[EDGES]
                 points.num_edges[point, action] = count
@@ -217,10 +220,12 @@ def _visit(
 
 @helper
 def _successors(
-    dynamics: Dynamics, points: Points, point: int, action: int, space: Workspace
+    dynamics: Dynamics, points: Points, point: int, step: int, action: int, space: Workspace
 ) -> tuple[int, int]:
     rows = points.beliefs
-    count = successors(dynamics, rows, point, action, space.scratch, space.after, space.seen, 0)
+    count = successors(
+        dynamics, rows, point, action, space.scratch, space.after, space.seen, 0, step
+    )
     entries = rows.start[point + 1] - rows.start[point]
     return count, successor_work(dynamics, entries, space.after.start[count])
 
@@ -239,7 +244,7 @@ def _descend(
 ) -> tuple[int, int]:
     """The point at which the trial goes on, or -1, and the work done."""
     space, after, gaps, upper = trial.space, trial.space.after, trial.gaps, trial.spare[1, :1]
-    count, work = _successors(dynamics, points, point, action, space)
+    count, work = _successors(dynamics, points, point, step, action, space)
     first, lowers, whole = points.first_edge[point, action], trial.spare[3], trial.spare[4]
     for child in range(count):
         work += edge_bound(points, first + child, step + 1, upper, trial.spare)
@@ -261,7 +266,9 @@ def _descend(
         _, lower, done = best_node(
             blocks, alphas, step + 1, points.beliefs, term, 10 * least, space.lookup
         )
-        gaps[at] = share * _gap(points.v[term, step + 1], max(lower, points.floor))
+        gaps[at] = share * _gap(
+            points.v[term, cycle_of(points, step + 1)], max(lower, points.floor)
+        )
         lost, work = lost + share * max(lower, points.floor), work + done
     at = draw(gaps[:count], trial.random)
     if at >= 0 and _EAGERNESS * lost < uniform(trial.random) * whole[child] < _WIDE / 1e50:
@@ -269,5 +276,5 @@ def _descend(
     work += interpolate(points, after, child, step + 1, edge, 1.0, trial.lp)
     if points.edges[edge, ROOM] == EXACT:
         return points.term[points.edges[edge, FIRST]], work
-    point, done = add_point(points, after, child, edge)
+    point, done = add_point(points, after, child, edge, step + 1)
     return point, work + done

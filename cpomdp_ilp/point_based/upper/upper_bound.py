@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from cpomdp_ilp._util.arrays import Floats, Floats2, Ints, owners
+from cpomdp_ilp._util.arrays import Floats, Floats2, Ints, offsets, owners
 from cpomdp_ilp._util.limits import Limits
 from cpomdp_ilp.compile.bounds import informed_bounds, weighted_payoff
 from cpomdp_ilp.compile.dynamics import Dynamics
@@ -19,6 +19,7 @@ from cpomdp_ilp.point_based.prefix.growth import Prefix
 from cpomdp_ilp.point_based.prefix.prefix_tree import tree_over
 from cpomdp_ilp.point_based.upper.belief_points import (
     POINTS,
+    by_cycle,
     corners,
     enlarged,
     solve_steps,
@@ -60,10 +61,12 @@ class Frame:
 
 class UpperBound:
     def __init__(self, dynamics: Dynamics, blocks: Blocks, limits: Limits) -> None:
-        limits.check_memory(8 * 8.0 * dynamics.horizon * dynamics.allowed.size, "the upper bound")
+        limits.check_memory(
+            8 * 8.0 * dynamics.horizon * dynamics.payoff[0, ..., 0].size, "the upper bound"
+        )
         self._dynamics, self._blocks = dynamics, blocks
         self.points = corners(dynamics)
-        self._lp = simplex_for(int(blocks.size.max(initial=0)), len(dynamics.allowed))
+        self._lp = simplex_for(int(blocks.size.max(initial=0)), dynamics.num_states)
         #: The weights that the values are for, and the capacities, of which only zeros matter.
         self.weights: Floats | None = None
         self._capacity = np.zeros(0)
@@ -85,10 +88,10 @@ class UpperBound:
         dynamics, points = self._dynamics, self.points
         self.weights = None  # until they are whole again
         gain = weighted_payoff(dynamics, weights, capacity)
-        points.gain[:] = gain.transpose(1, 2, 0)
+        points.gain[:] = by_cycle(points, gain)
         alpha = informed_bounds(dynamics, gain, limits)
         self.informed = _bound_from(dynamics, alpha[0], weights, capacity)
-        points.q[: len(points.gain)] = alpha.transpose(1, 2, 0)
+        points.q[: len(points.gain)] = by_cycle(points, alpha)
         work = self.solve_steps(limits, is_fresh=True) + informed_work(dynamics)
         self.weights, self._capacity, self._pass_work = weights, capacity, work
         return work
@@ -96,12 +99,14 @@ class UpperBound:
     def solve_steps(self, limits: Limits, is_fresh: bool = False) -> float:
         """Carry what the trials have found to every point and step."""
         points = self.points
-        _, num_actions, horizon = points.q.shape
+        num_actions = points.q.shape[1]
+        phase = points.earliest[: points.filled[POINTS]] % points.period
+        by_phase = np.argsort(phase, kind="stable"), offsets(np.bincount(phase))
         packed, total = np.empty((2, points.filled[POINTS], num_actions + 1)), np.empty(num_actions)
-        step, point, work = horizon - 1, 0, 0
+        step, place, work = self._dynamics.horizon - 1, 0, 0
         while step >= 0:
             limits.check_time()
-            step, point, done = solve_steps(points, is_fresh, step, point, packed, total)
+            step, place, done = solve_steps(points, by_phase, is_fresh, step, place, packed, total)
             work += done
         self._pass_work, self._work_since_pass = work + sum_up_all(points), 0.0
         return self._pass_work
@@ -142,7 +147,9 @@ class UpperBound:
         """No plan of the frame that fits is worth more. Also the points on which that rests."""
         tree, starts = frame.tree, frame.starts
         tree.payoff[frame.unrolled, 0] = frame.payoff @ self.weights_in_force
-        tree.payoff[frame.leaves, 0] = starts.mass * self.points.v[starts.point, starts.step]
+        tree.payoff[frame.leaves, 0] = (
+            starts.mass * self.points.v[starts.point, starts.step // self.points.period]
+        )
         _, copies, total = best_choice(tree, np.ones(1))
         reached = np.flatnonzero(copies[np.searchsorted(tree.option_start, frame.leaves)])
         return _proved(
@@ -165,8 +172,8 @@ class UpperBound:
         if frame is None:
             return
         dynamics, blocks = self._dynamics, self._blocks
-        _, num_actions, horizon = self.points.q.shape
-        widest = max(dynamics.num_observations, len(frame.leaves), 2 * len(dynamics.allowed))
+        num_actions, horizon = dynamics.allowed.shape[1], dynamics.horizon
+        widest = max(dynamics.num_observations, len(frame.leaves), 2 * dynamics.num_states)
         space = workspace_for(dynamics, blocks, int(alphas.num_nodes.max(initial=0)))
         trial = Trial(
             np.array([0, 1, 0, self._num_visits]),
@@ -211,7 +218,7 @@ class UpperBound:
 
     def _make_room(self, limits: Limits) -> bool:
         dynamics, points = self._dynamics, self.points
-        S, A = dynamics.allowed.shape
+        S, A = dynamics.payoff.shape[1:3]
         edges, terms = A * dynamics.num_observations + 2, 2 * (A * dynamics.max_entries + S) + 1
         if has_room(dynamics, points):
             return True
@@ -229,13 +236,15 @@ def informed_bound(dynamics: Dynamics, weights: Floats, capacity: Floats, limits
 
 def observed_bound(dynamics: Dynamics, weights: Floats, capacity: Floats, limits: Limits) -> float:
     """The bound if the state were seen after the first action. It is looser, and far quicker."""
-    gain, transitions = weighted_payoff(dynamics, weights, capacity), dynamics.transitions
-    matrix = sparse.csr_array(
-        (transitions.value, transitions.column, transitions.start), (gain[0].size, len(gain[0]))
-    )
-    worth = gain[-1]
-    for now in gain[-2::-1]:
+    gain = weighted_payoff(dynamics, weights, capacity)
+    start, column, value = dynamics.transitions
+    worth, (_, S, A), table = gain[-1], gain.shape, -1
+    for now, first in zip(gain[-2::-1], dynamics.table_start[-2::-1], strict=True):
         limits.check_time()
+        if first != table:
+            table, rows = first, start[first * A :][: S * A + 1]
+            own = slice(rows[0], rows[-1])
+            matrix = sparse.csr_array((value[own], column[own], rows - rows[0]), (S * A, S))
         best = worth.max(axis=1, initial=0.0 if dynamics.may_stop else -np.inf)
         later = matrix @ np.where(is_stuck := best == -np.inf, 0.0, best)
         if is_stuck.any():
