@@ -69,7 +69,7 @@ def build_ilp(
         The ILP, to look into, extend, solve or export.
 
     Raises:
-        CpomdpError: If `problem` is a team, or presolve proves that no plan fits.
+        CpomdpError: If `problem` is a team or has no horizon, or presolve proves that no plan fits.
         TooLargeError: If the work would pass `memory_limit`.
 
     Example:
@@ -82,6 +82,11 @@ def build_ilp(
             "export each member, and add up their budget rows"
         )
     checks.instance("problem", problem, Problem)
+    if problem.horizon == math.inf:
+        raise CpomdpError(
+            "the ILP has a variable for each history, so it needs a finite horizon; give one, "
+            "or call solve, which needs none"
+        )
     settings = Settings("highs", formulation, 0.0, presolve=presolve, memory_limit=memory_limit)
     instance = Instance(problem)
     if formulation == "compact" and instance.per_history.any():
