@@ -1,9 +1,11 @@
 """The reductions of Section 3.3, from chance constraints to penalties, and a smaller one.
 
 Each returns a problem with penalty constraints only, in the same order, and the same optimum.
+They need a finite horizon.
 A start that is already risky comes off the bound, as in the paper's C = Δ − r(b0).
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -20,10 +22,13 @@ from cpomdp_ilp.model.constraints.penalty import PenaltyConstraint
 from cpomdp_ilp.model.internals import (
     monitors_of,
     rewards_of,
+    step_models,
+    table_at,
     tables_of,
 )
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import Problem
+from cpomdp_ilp.model.steps import from_steps
 from cpomdp_ilp.tree.expand import expand
 from cpomdp_ilp.tree.levels import children_of, options_at
 from cpomdp_ilp.tree.size import estimate_size
@@ -95,14 +100,16 @@ def to_failure_flags(problem: Problem) -> Problem:
     model, horizon = problem.model, problem.horizon
     S, A = model.num_states, model.num_actions
     risks = risks_among(monitors_of(problem))
-    _check_is_overall(problem)
+    _check_can_reduce(problem)
     if any(own.has_hazard or own.has_memory for own in monitors_of(problem)):
         raise CpomdpError(
             "a flag is set by a risky state, and not by a hazard or a run budget; "
             "use to_history_penalties, or solve the problem as it is"
         )
     copies = 2 ** len(risks)
-    if 100 * copies * (tables_of(model).transition.nnz + horizon * S * A) > DEFAULT_MEMORY_GB * 1e9:
+    order, sources = table_at(model, np.arange(horizon)), step_models(model)
+    nonzeros = sum(tables_of(own).transition.nnz for own in sources)
+    if 100 * copies * (nonzeros + horizon * S * A) > DEFAULT_MEMORY_GB * 1e9:
         raise TooLargeError(
             f"with 2^{len(risks)} copies of each state, the flagged model would pass "
             f"{DEFAULT_MEMORY_GB:g} GB; join some chance constraints, or solve the problem as it is"
@@ -130,24 +137,28 @@ def to_failure_flags(problem: Problem) -> Problem:
         )
         if monitor.fails_on_transitions:
             is_safe = flags >> [*map(id, risks)].index(id(monitor)) & 1 == 0
-            rates = monitor.failure_rates()[state] * is_safe[:, None]
+            rates = np.array([monitor.for_table(k).failure_rates() for k in range(len(sources))])
+            rates = rates[order][:, state] * is_safe[:, None]
             table = (np.arange(horizon) < monitor.steps)[:, None, None] * rates
         tables.append(table)
         used.append(float(model.initial_belief @ monitor.start(np.arange(S))))
     initial, final = model.initial_observation, problem.terminal_reward
-    reduced = POMDP(
-        [flagged(transitions) for transitions in model.transition],
-        [likelihoods[state] for likelihoods in model.observation],
-        model.reward[state],
-        belief,
-        minimize=model.minimize,
-        actions=model.actions,
-        observations=model.observations,
-        available=tables_of(model).available[state],
-        initial_observation=initial and initial * copies,
-    )
+    reduced = [
+        POMDP(
+            [flagged(transitions) for transitions in own.transition],
+            [likelihoods[state] for likelihoods in own.observation],
+            own.reward[state],
+            belief,
+            minimize=model.minimize,
+            actions=model.actions,
+            observations=model.observations,
+            available=own.available[state],
+            initial_observation=initial and initial * copies,
+        )
+        for own in sources
+    ]
     return Problem(
-        reduced,
+        from_steps(reduced[k] for k in order) if len(reduced) > 1 else reduced[0],
         horizon,
         _penalties(problem, tables, np.array(used)),
         problem.full_horizon,
@@ -156,7 +167,12 @@ def to_failure_flags(problem: Problem) -> Problem:
     )
 
 
-def _check_is_overall(problem: Problem) -> None:
+def _check_can_reduce(problem: Problem) -> None:
+    if problem.horizon == math.inf:
+        raise CpomdpError(
+            "this reduction gives each step its own penalties, so it needs a finite horizon; give "
+            "one, or solve the problem as it is"
+        )
     if any(monitor.every_history for monitor in monitors_of(problem)):
         raise CpomdpError(
             "a constraint for every history is no expected penalty, so this reduction cannot keep "
@@ -167,7 +183,7 @@ def _check_is_overall(problem: Problem) -> None:
 def _expanded(problem: Problem, memory_limit: float) -> tuple[Histories, Floats]:
     """The tree, and ρ for each of its nodes."""
     checks.instance("problem", problem, Problem)
-    _check_is_overall(problem)
+    _check_can_reduce(problem)
     limits = Limits(gigabytes=checks.number("memory_limit", memory_limit, 1e-6))
     dynamics = dynamics_of(problem, limits)
     size = estimate_size(dynamics, limits).num_variables

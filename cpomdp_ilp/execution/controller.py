@@ -6,6 +6,7 @@ the allotment before. So by induction the expected usage over the original horiz
 the original bound, whatever each solve returns.
 """
 
+import math
 import warnings
 from collections.abc import Hashable
 from contextlib import suppress
@@ -27,7 +28,7 @@ from cpomdp_ilp.execution.runner import Runner, position_of
 from cpomdp_ilp.inputs.split_states import merged
 from cpomdp_ilp.inputs.tables import Table
 from cpomdp_ilp.model.constraints.base import Constraint
-from cpomdp_ilp.model.internals import monitors_of, remainder_of, snapshot_of, tables_of
+from cpomdp_ilp.model.internals import monitors_of, remainder_of, snapshot_of, started, step_models, tables_of
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.revisions import Kept
 from cpomdp_ilp.model.team import Team
@@ -53,13 +54,14 @@ class Controller(Fixed):
         problem: The problem.
         recede: Whether each solve looks a whole horizon ahead, and control goes on until a plan
             stops. Otherwise it looks to the end of the first period, and ends there. None is True
-            unless the rewards, the constraints or the model are tied to the horizon.
+            unless the rewards, the constraints or the model are tied to the horizon, as
+            tables that change with the step are.
         stop_at_terminal: Whether control is `done` as soon as it is `at_terminal`.
         **settings: Arguments of `solve`.
 
     Raises:
-        CpomdpError: If the problem is a team, or has a run budget or a constraint for every
-            history.
+        CpomdpError: If the problem is a team, or has no horizon, a run budget or a constraint for
+            every history.
         NoPlanError: If the first solve finds no plan.
     """
 
@@ -283,7 +285,7 @@ class Controller(Fixed):
                     remainder_of(problem, k, budget[k] + share, range(horizon), horizon, failed)
                 )
         return problem.replace(
-            model=problem.model.replace(initial_belief=mass, initial_observation=None),
+            model=started(problem.model, elapsed, mass),
             horizon=horizon,
             constraints=within + beyond,
             full_horizon=problem.full_horizon,
@@ -300,6 +302,9 @@ def _check_can_replan(problem: Problem, settings: dict[str, Any]) -> None:
         )
     checks.instance("problem", problem, Problem)
     refused = {
+        "a problem with no horizon, as its budgets are for periods of so many steps": (
+            problem.horizon == math.inf
+        ),
         "a run budget, as it does not carry each run's total into the next solve": any(
             own.has_memory for own in monitors_of(problem)
         ),
@@ -328,6 +333,7 @@ def _is_timeless(problem: Problem) -> bool:
         problem.step_reward is None
         and problem.terminal_reward is None
         and problem.model.max_horizon is None
+        and len(step_models(problem.model)) == 1
         and all(
             own.is_stationary(problem.horizon) and len(own.action_table) == 1
             for own in monitors_of(problem)

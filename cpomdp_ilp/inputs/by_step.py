@@ -1,6 +1,6 @@
 """A value for each step, of which each distinct one is kept once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,10 @@ class ByStep(Refreezing):
     def dense(self, count: int) -> Any:
         """One array for the first `count` steps."""
         return np.array(self.items)[self.index(np.arange(count))]
+
+    def rolled(self, step: int) -> "ByStep":
+        """It begins at `step`, and the steps before that come last."""
+        return replace(self, order=np.roll(self.order, -step))
 
     def __getitem__(self, step: int) -> Any:
         return self.items[self.index(step)]

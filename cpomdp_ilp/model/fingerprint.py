@@ -14,13 +14,17 @@ import numpy as np
 
 from cpomdp_ilp._util.arrays import Ints, owners
 from cpomdp_ilp._util.identity import identity
+from cpomdp_ilp.inputs.by_step import ByStep
 from cpomdp_ilp.inputs.names import former_names
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import Problem
+from cpomdp_ilp.model.steps import SteppedPOMDP
 
 
 def model_digest(model: POMDP, text: Callable[[Any], str] = str, former: bool = True) -> str:
     """Equal for models with the same names, in the same order, and the same numbers."""
+    if isinstance(model, SteppedPOMDP):
+        return _of_steps(model, [model_digest(own, text, former) for own in model._models])
     names = [[*map(text, labels)] for labels in _names(model, former)]
     digest = hashlib.sha256(json.dumps([names, bool(model.minimize)]).encode())
     transitions, observing = (
@@ -55,15 +59,15 @@ def problem_digest(problem: Problem, *context: object) -> str:
     model = problem.model
     header = model_digest(model), problem.horizon, problem.full_horizon, problem.bounds, context
     digest = hashlib.sha256(repr(header).encode())
-    arrays: list[Any] = [
-        model._transitions.data,
-        model._observation_probs.data,
-        model.initial_belief,
-        model.discount,
-    ]
-    arrays += [problem._rewards, [] if problem.terminal_reward is None else problem.terminal_reward]
+    arrays: list[Any] = []
+    for own in model._models:
+        arrays += [own._transitions.data, own._observation_probs.data]
+    rewards = problem._rewards.items if isinstance(problem._rewards, ByStep) else problem._rewards
+    final = [] if problem.terminal_reward is None else problem.terminal_reward
+    arrays += [model.initial_belief, model.discount, rewards, final]
     for monitor in problem._monitors:
-        arrays += [*monitor.digest_parts(), *[True] * monitor.every_history]
+        for part in dict.fromkeys(map(monitor.for_table, range(len(model._models)))):
+            arrays += [*part.digest_parts(), *[True] * monitor.every_history]
     for array in arrays:
         digest.update(repr(np.shape(array)).encode() + np.asarray(array, "<f8").tobytes())
     return digest.hexdigest()[:32]
@@ -71,23 +75,34 @@ def problem_digest(problem: Problem, *context: object) -> str:
 
 def model_identity(model: POMDP, former: bool = True) -> str:
     """Equal for models with the same names, in any order, and the same numbers."""
+    if isinstance(model, SteppedPOMDP):
+        return _of_steps(model, [model_identity(own, former) for own in model._models])
     ordered = _Ordered(model, former)
     return ordered.digest(ordered.numbers, _to_seven_digits)
 
 
 def problem_identity(problem: Problem, *context: object) -> str:
     """The same for problems and `context`s, to thirteen digits, as a sum's order sways the rest."""
-    ordered = _Ordered(problem.model)
-    S, A = ordered.states, ordered.actions
-    numbers = [*ordered.numbers, _without_noise(problem._rewards[:, S][..., A])]
-    numbers.append([] if problem.terminal_reward is None else problem.terminal_reward[S])
-    for monitor in problem._monitors:
-        numbers += [
-            *monitor.identity_parts(S, A, ordered.transitions),
-            *[True] * monitor.every_history,
-        ]
-    header = problem.horizon, problem.full_horizon, problem.bounds, context
-    return ordered.digest(numbers, _to_thirteen_digits, repr(header))[:32]
+    model, header = problem.model, (problem.horizon, problem.full_horizon, problem.bounds, context)
+    each = []
+    for k, own in enumerate(model._models):  # What all tables share is counted with the first.
+        ordered = _Ordered(own)
+        S, A, numbers = ordered.states, ordered.actions, ordered.numbers
+        if k == 0 and not isinstance(problem._rewards, ByStep):
+            numbers.append(_without_noise(problem._rewards[:, S][..., A]))
+        numbers.append([] if problem.terminal_reward is None else problem.terminal_reward[S])
+        for monitor in problem._monitors:
+            if (part := monitor.for_table(k)) is not monitor or k == 0:
+                numbers += part.identity_parts(S, A, ordered.transitions)
+                numbers += [True] * monitor.every_history
+        each.append(ordered.digest(numbers, _to_thirteen_digits, repr(header)))
+    return (_of_steps(model, each) if isinstance(model, SteppedPOMDP) else each[0])[:32]
+
+
+def _of_steps(model: SteppedPOMDP, digests: list[str]) -> str:
+    """From the digest of each distinct table."""
+    steps = [digests[k] for k in model.steps.order]
+    return hashlib.sha256(json.dumps([steps, model.repeat]).encode()).hexdigest()
 
 
 class _Ordered:

@@ -50,6 +50,10 @@ def model_at(model: POMDP, step: int) -> POMDP:
     return model._at(step)
 
 
+def started(model: POMDP, step: int, belief: Table) -> POMDP:
+    return model._started(step, belief)
+
+
 def stationary(problem: Problem) -> Problem:
     """With repeating steps and no horizon: the same problem on the states (phase, state).
 

@@ -341,6 +341,10 @@ class POMDP(Revisable):
     def _at(self, step: int) -> "POMDP":
         return self._models[int(self._table_at(step))]
 
+    def _started(self, step: int, belief: Any) -> "POMDP":
+        """The model of a run that has `belief` at `step`, with its steps counted from there."""
+        return self.replace(initial_belief=belief, initial_observation=None)
+
     def _users(self) -> WeakSet[Any]:
         """The problems that follow this model."""
         return vars(self).setdefault("_problems", WeakSet())

@@ -26,6 +26,7 @@ from cpomdp_ilp.model.pomdp import MAX_HORIZON, POMDP
 
 _TABLES = ("_transitions", "_observation_probs", "reward", "_available")
 _KEPT = (*_TABLES, "_all_transitions", "_all_rewards", "_all_available", "hazard", "_terminal")
+_COMMON = ("_actions", "_observations", "discount", "minimize", "variables", "terminal_reward")
 _OF_THE_FIRST = ("initial_belief", "initial_observation", "discount", "minimize")
 
 
@@ -74,15 +75,7 @@ class SteppedPOMDP(POMDP):
         names = original(first._states)
         states = SplitStates(names, copies) if copies.any() else names
         source, initial = origin(states), first._initial_observation
-        start = (
-            "_actions",
-            "_observations",
-            "discount",
-            "minimize",
-            "variables",
-            "terminal_reward",
-        )
-        common = {name: vars(first)[name] for name in start} | {
+        common = {name: vars(first)[name] for name in _COMMON} | {
             "_states": states,
             "initial_belief": np.pad(first._cut(first.initial_belief), (0, copies.sum())),
             "_initial_observation": None if initial is None else initial[source],
@@ -90,10 +83,15 @@ class SteppedPOMDP(POMDP):
             "_risky": first._risky[source],
             "_labels": {name: mask[source] for name, mask in first._labels.items()},
         }
-        self._tables = tuple(
-            _revised(own, (with_more_copies(own, states) if copies.any() else {}) | common)
-            for own in sources
-        )
+        known: dict[bytes, Any] = {}
+
+        def widened(own: POMDP) -> dict[str, Any]:
+            if not copies.any():
+                return {}
+            tables = {k: _once(v, known) for k, v in with_more_copies(own, states).items()}
+            return tables | {"_coverage": replace(own._coverage, unseen=None)}
+
+        self._tables = tuple(_revised(own, widened(own) | common) for own in sources)
         vars(self).update(common, _views={})
         self.hazard = self._by_step([own.hazard for own in sources])
         self.penalties = FrozenDict(
@@ -171,6 +169,10 @@ class SteppedPOMDP(POMDP):
 
     def _table_at(self, step: Any) -> Any:
         return self.steps.index(step)
+
+    def _started(self, step: int, belief: Any) -> POMDP:
+        first, *others = self.steps.rolled(step)
+        return from_steps([first._started(0, belief), *others], self.repeat)
 
     def _by_step(self, items: list[Any]) -> Any:
         is_constant = all(own is items[0] for own in items)
@@ -253,11 +255,11 @@ def _distinct(models: Any) -> tuple[list[POMDP], list[int]]:
         raise TooLargeError(
             f"from_steps takes at most {MAX_HORIZON:,} models; to cycle, use repeat"
         )
-    return [_with_shared(own, shared) for own in sources], order
+    return [_with_shared(own, sources[0], shared) for own in sources], order
 
 
-def _with_shared(model: POMDP, shared: dict[Any, Any]) -> POMDP:
-    """With the labels, risky states and terminal reward that any of the models gave."""
+def _with_shared(model: POMDP, first: POMDP, shared: dict[Any, Any]) -> POMDP:
+    """With the first's discount and sense, and any's labels, risky states and terminal reward."""
     source, final = origin(model._states), shared.get("terminal reward")
     labels = {key[1]: mask[source] for key, mask in shared.items() if key[0] == "label"}
     risky = shared.get("risky states", model._risky)[source]
@@ -265,9 +267,8 @@ def _with_shared(model: POMDP, shared: dict[Any, Any]) -> POMDP:
     by_name = {k: v for k, v in model._by_name.items() if k not in stale} | {
         "risky": model._as_data(risky)
     }
-    return _revised(
-        model, {"_labels": labels, "_risky": risky, "terminal_reward": final, "_by_name": by_name}
-    )
+    changes = {"_labels": labels, "_risky": risky, "terminal_reward": final, "_by_name": by_name}
+    return _revised(model, changes | {"discount": first.discount, "minimize": first.minimize})
 
 
 def _check_agrees(model: POMDP, first: POMDP, shared: dict[Any, Any], whose: str) -> None:

@@ -67,7 +67,7 @@ class Belief:
 
     def act(self, action: int) -> tuple["Belief", Table]:
         """The belief after `action` and before its observation, and the usage of that step."""
-        model = self.problem.model
+        model = self.problem.model._at(self.step)
         source, entry = gather(model._transitions.indptr, action * model.num_states + self.states)
         states, slot = np.unique(model._transitions.indices[entry], return_inverse=True)
 
@@ -98,7 +98,7 @@ class Belief:
 
     def branches(self, action: int) -> Iterator[tuple[int, float, "Belief"]]:
         """Like `first_branches`, for the belief that `act(action)` returned."""
-        model = self.problem.model
+        model = self.problem.model._at(self.step - 1)
         source, entry = gather(
             model._observation_probs.indptr, action * model.num_states + self.states
         )

@@ -47,7 +47,7 @@ def chain_of(
     node, total = np.zeros((2, len(state)), np.int64)
     source, chance = np.arange(len(state)), np.ones(len(state))
     for step in range(problem.horizon):
-        following = graph.follow(node[source], seen)
+        model, following = problem.model._at(step), graph.follow(node[source], seen)
         acts = following != STOP
         source, seen = source[acts], seen[acts]
         if len(source) == 0:

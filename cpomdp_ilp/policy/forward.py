@@ -5,25 +5,28 @@ joint distribution of plan node and state forward, and counts failure as it land
 """
 
 from collections.abc import Callable, Hashable
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from cpomdp_ilp._util.arrays import Ints, gather, offsets, owners
-from cpomdp_ilp.errors import CpomdpError
 from cpomdp_ilp.inputs.tables import Table
 from cpomdp_ilp.model.constraints.chance import RiskMonitor
 from cpomdp_ilp.model.constraints.monitor import FAILED, Monitor, at_step
 from cpomdp_ilp.model.constraints.penalty import PenaltyMonitor
 from cpomdp_ilp.model.constraints.run_budget import BudgetMonitor, check_totals
 from cpomdp_ilp.model.hazards import weighted
+from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.policy.graph import STOP, UNSEEN, PolicyGraph
+from cpomdp_ilp.policy.reachable import check_available
 
 _FEW_PAIRS, _TOO_FEW_FOR_SCIPY = 30_000, 3000
 _POOLING_GAIN = 6  # An entry of a sparse product takes this many times less than a listed pair.
 _ALL = -1
+_KEPT_TABLES = 64
 _CHECKED = (RiskMonitor, PenaltyMonitor, BudgetMonitor)
 
 
@@ -52,27 +55,11 @@ class _Layers:
     """
 
     def __init__(self, problem: Problem) -> None:
-        monitors, transitions = problem._monitors, problem.model._transitions
+        monitors = problem._monitors
         failing = [
             k for k, monitor in enumerate(monitors) if not isinstance(monitor, PenaltyMonitor)
         ]
         self.owner, self.total = np.array([_ALL, *failing]), np.zeros(1 + len(failing), np.int64)
-        hazards = {
-            k: monitor.hazard
-            for k, monitor in enumerate(monitors)
-            if isinstance(monitor, RiskMonitor) and monitor.hazard is not None
-        }
-        #: For each constraint with a hazard, its chance in each row of the transition matrix.
-        self.hazards = {
-            k: weighted(transitions, chance).sum(axis=1) for k, chance in hazards.items()
-        }
-        # The mass that escapes a hazard moves by a matrix of its own, below the model's.
-        escaping = [weighted(transitions, 1 - chance) for chance in hazards.values()]
-        self.transitions = (
-            sparse.vstack([transitions, *escaping], format="csr") if hazards else transitions
-        )
-        self.first_row = np.zeros(len(monitors) + 1, np.int64)
-        self.first_row[list(hazards)] = transitions.shape[0] * np.arange(1, len(hazards) + 1)
 
     def with_totals(self, layer: Ints, k: int, totals: Ints) -> Ints:
         """Each entry's new layer, once those of constraint `k` have spent `totals`."""
@@ -84,6 +71,30 @@ class _Layers:
         self.owner = np.append(self.owner[others], np.full(len(kinds), k))
         self.total = np.append(self.total[others], kinds)
         return moved
+
+
+class _Transitions:
+    """How the layers move under one of the model's tables."""
+
+    def __init__(self, problem: Problem, table: int) -> None:
+        monitors = [monitor.for_table(table) for monitor in problem._monitors]
+        transitions = problem.model._models[table]._transitions
+        hazards = {
+            k: monitor.hazard
+            for k, monitor in enumerate(monitors)
+            if isinstance(monitor, RiskMonitor) and monitor.hazard is not None
+        }
+        #: For each constraint with a hazard, its chance in each row of the transition matrix.
+        self.hazards = {
+            k: weighted(transitions, chance).sum(axis=1) for k, chance in hazards.items()
+        }
+        # The mass that escapes a hazard moves by a matrix of its own, below the model's.
+        escaping = [weighted(transitions, 1 - chance) for chance in hazards.values()]
+        self.matrix = (
+            sparse.vstack([transitions, *escaping], format="csr") if hazards else transitions
+        )
+        self.first_row = np.zeros(len(monitors) + 1, np.int64)
+        self.first_row[list(hazards)] = transitions.shape[0] * np.arange(1, len(hazards) + 1)
 
 
 def expectation(
@@ -112,7 +123,7 @@ def expectation(
     )
     node = graph.follow(np.zeros_like(state), seen)
 
-    early_stop = None
+    early_stop, transitions_of = None, lru_cache(_KEPT_TABLES)(partial(_Transitions, problem))
     for step in range(problem.horizon):
         going = (node != STOP) & (mass > 0)
         if problem.full_horizon and (stopped := (node == STOP) & (mass > 0) & (layer == 0)).any():
@@ -126,7 +137,8 @@ def expectation(
             break
         action, last = graph.action[node], step == problem.horizon - 1
         row = action * model.num_states + state
-        check_available(problem, state, action)
+        check_available(problem, state, action, step)
+        moves = transitions_of(int(model._table_at(step)))
         acting = [part[layer == 0] for part in (action, node, state, mass)] if watch else []
         weights = model.discount**step * np.where(layer == 0, mass, 0.0)
         earned += _sums(weights * at_step(problem._rewards, step)[state, action])
@@ -141,16 +153,14 @@ def expectation(
                 usage[k] += mass[own[over]].sum()
                 mass[own[over]] = 0.0
                 layer = layers.with_totals(layer, k, np.where(over | last, 0, totals))
-            elif k in layers.hazards and step < monitor.steps:
+            elif k in moves.hazards and step < monitor.steps:
                 own = np.flatnonzero(layers.owner[layer] == k)
-                usage[k] += mass[own] @ layers.hazards[k][row[own]]
+                usage[k] += mass[own] @ moves.hazards[k][row[own]]
 
-        if layers.hazards:
-            row = row + layers.first_row[layers.owner[layer]]
+        if moves.hazards:
+            row = row + moves.first_row[layers.owner[layer]]
         # After the last action only the state matters, so all nodes can be pooled.
-        node, layer, state, mass = _move(
-            layers.transitions, 0 * node if last else node, layer, row, mass
-        )
+        node, layer, state, mass = _move(moves.matrix, 0 * node if last else node, layer, row, mass)
         owner = layers.owner[layer]
         for k, risk in risks.items():
             if step < risk.steps:
@@ -161,7 +171,7 @@ def expectation(
             chances = np.bincount(acting[0], acting[3], model.num_actions).astype(np.float64)
             watch(Moment(step, chances, np.append(earned[0], usage), *acting[1:]))
         if not last:
-            node, layer, state, mass = _observe(problem, graph, node, layer, state, mass)
+            node, layer, state, mass = _observe(model._at(step), graph, node, layer, state, mass)
 
     value, size = (earned + _final(problem, mass[layer == 0], state[layer == 0])).tolist()
     return Expectation(value, usage, early_stop, size)
@@ -219,13 +229,13 @@ def _move(
 
 
 def _observe(
-    problem: Problem, graph: PolicyGraph, node: Ints, layer: Ints, state: Ints, mass: Table
+    model: POMDP, graph: PolicyGraph, node: Ints, layer: Ints, state: Ints, mass: Table
 ) -> tuple[Ints, Ints, Ints, Table]:
-    likelihoods = problem.model._observation_probs
-    row = graph.action[node] * problem.model.num_states + state
+    likelihoods = model._observation_probs
+    row = graph.action[node] * model.num_states + state
     pairs = int(np.sum(likelihoods.indptr[row + 1] - likelihoods.indptr[row]))
     if pairs > _FEW_PAIRS and (
-        pooled := _observe_pooled(problem, graph, node, layer, row, mass, pairs)
+        pooled := _observe_pooled(model, graph, node, layer, row, mass, pairs)
     ):
         return pooled
     source, entry = gather(likelihoods.indptr, row)
@@ -234,19 +244,13 @@ def _observe(
 
 
 def _observe_pooled(
-    problem: Problem,
-    graph: PolicyGraph,
-    node: Ints,
-    layer: Ints,
-    row: Ints,
-    mass: Table,
-    pairs: int,
+    model: POMDP, graph: PolicyGraph, node: Ints, layer: Ints, row: Ints, mass: Table, pairs: int
 ) -> tuple[Ints, Ints, Ints, Table] | None:
     """The same, without listing all `pairs` of state and observation. None if that is no quicker.
 
     The nodes that share an action, an observation and a next node are added up first.
     """
-    model, num_layers = problem.model, int(layer.max(initial=0)) + 1
+    num_layers = int(layer.max(initial=0)) + 1
     S, Z, likelihoods = model.num_states, model.num_observations, model._observation_probs
     first = np.flatnonzero(np.diff(node * num_layers + layer, prepend=-1))
     before = sparse.csr_array(
@@ -284,13 +288,3 @@ def _by_observation(likelihoods: Any, num_states: int, views: Ints) -> Any:
         likelihoods.shape[0],
     )
     return sparse.csr_array((likelihoods.data, (view, row)), shape)[views]
-
-
-def check_available(problem: Problem, state: Ints, action: Ints) -> None:
-    model = problem.model
-    barred = np.flatnonzero(~model._available[state, action])
-    if len(barred):
-        raise CpomdpError(
-            f"the policy may take {model.actions[action[barred[0]]]!r} in state "
-            f"{model.states[state[barred[0]]]!r}, where it is unavailable; solve this problem anew"
-        )

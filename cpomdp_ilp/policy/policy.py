@@ -7,7 +7,7 @@ from typing import Any
 from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.frozen import Refreezing, read_only
 from cpomdp_ilp._util.text import block, tagged
-from cpomdp_ilp.errors import CpomdpError
+from cpomdp_ilp.errors import CpomdpError, TooLargeError
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.revisions import Kept
 from cpomdp_ilp.policy import rules
@@ -20,6 +20,8 @@ from cpomdp_ilp.policy.user_policies import (
     graph_of_rule,
     occurring_edges,
 )
+
+_LONGEST = 1_000_000
 
 
 class Policy(Refreezing):
@@ -156,9 +158,12 @@ class Policy(Refreezing):
         model = self.problem.model
         if not checks.is_collection(observations) or isinstance(observations, set | Mapping):
             raise CpomdpError(f"give a list of observations, such as [{observations!r}]")
-        given = [*islice(observations, self.problem.horizon + 2)]
+        most = min(self.problem.horizon, _LONGEST)
+        given = [*islice(observations, most + 2)]
+        if len(given) > _LONGEST:
+            raise TooLargeError(f"a history has at most {_LONGEST:,} observations; use a Runner")
         given = given[1:] if given and model._observations.is_blank(given[0]) else given
-        seen = [*map(model._observations.index, given[: self.problem.horizon + 1])]
+        seen = [*map(model._observations.index, given[: most + 1])]
         if model._initial_observation is None:
             seen.insert(0, UNSEEN)
         elif not seen:

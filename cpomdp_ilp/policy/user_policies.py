@@ -89,6 +89,11 @@ def graph_of_rule(
         if (node := numbers.setdefault((action, answer[1]), len(actions))) == len(actions):
             actions.append(action)
             memories.append(answer[1])
+            if walk.step > MAX_HORIZON:
+                raise TooLargeError(
+                    f"the rule's memory still takes new values, such as {answer[1]!r:.80}; with no "
+                    "horizon it must repeat, so it cannot count all steps"
+                )
         if node > max_nodes:
             raise TooLargeError(
                 f"the rule needs over {max_nodes:,} nodes, as its memory keeps taking new values, "
@@ -172,6 +177,8 @@ def graph_of_actions(problem: Problem, actions: Any) -> tuple[PolicyGraph, State
         raise CpomdpError(
             f"there are more actions than the horizon of {problem.horizon}; drop some"
         )
+    if len(listed) > MAX_HORIZON:
+        raise TooLargeError(f"there are over {MAX_HORIZON:,} actions; to cycle, use from_graph")
     model, width = problem.model, problem.model.num_observations
     while listed and listed[-1] is None:
         listed.pop()

@@ -4,6 +4,7 @@ Histories are listed a step at a time. Equal ones are listed once, and so is non
 state can beat the worst so far. Any that the effort does not cover leave their bound behind.
 """
 
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass
 
@@ -39,6 +40,7 @@ class WorstHistory:
         probability: Of that history.
         upper_bound: No history has a higher usage. It passes `usage` only where histories are too
             many to list. If the plan is too large to list any, `usage` is that of the whole plan.
+            The same holds with no horizon.
         member, plan: Which member of a team, and which plan of a mixture. None otherwise.
     """
 
@@ -64,6 +66,11 @@ class WorstHistory:
         return f"{self.usage:.6g} {where}{'' if self.is_exact else rest}"
 
 
+class _Endless(WorstHistory):
+    def __str__(self) -> str:
+        return "not listed, as there is no horizon"
+
+
 def worst_history(
     problem: Problem,
     graph: PolicyGraph,
@@ -82,6 +89,8 @@ def worst_history(
         least_probability: Pass over the histories that are less likely than this.
     """
     monitor = problem._monitors[k]
+    if problem.horizon == math.inf:
+        return _Endless(**vars(_unlisted(problem, k, expected)))
     links = chain_of(problem, graph, monitor, effort, limits)
     if links is None:
         return _unlisted(problem, k, expected)

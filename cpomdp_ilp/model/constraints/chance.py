@@ -116,8 +116,9 @@ class ChanceConstraint(Constraint):
         self, monitor: "RiskMonitor", bound: float, steps: range, counted: int, failed: Table
     ) -> Constraint:
         left = counted if self.steps is None else max(min(self.steps - steps.start, counted), 0)
+        hazard = self.hazard.rolled(steps.start) if isinstance(self.hazard, ByStep) else self.hazard
         return ChanceConstraint(
-            monitor.risky, min(bound, 1.0), steps=left, already_failed=failed, hazard=self.hazard
+            monitor.risky, min(bound, 1.0), steps=left, already_failed=failed, hazard=hazard
         )
 
     def _on_phases(self, monitor: "RiskMonitor", model: POMDP) -> Constraint:

@@ -74,7 +74,7 @@ class PenaltyConstraint(Constraint):
 class PenaltyMonitor(Monitor):
     """Each action is charged."""
 
-    table: Table  # [t, s, a], with one t where it does not vary
+    table: Table  # [t, s, a], with one t where it does not vary, or with no horizon, each phase
     is_probability = False
 
     @property
@@ -82,7 +82,7 @@ class PenaltyMonitor(Monitor):
         return self.table
 
     def usage(self, t: int, states: Ints, actions: Any) -> Table:
-        return at_step(self.table, t)[states, actions]
+        return self.table[t % len(self.table)][states, actions]
 
     def most_usage(self, horizon: int, discount: float) -> float:
         if horizon == math.inf:
