@@ -28,7 +28,14 @@ from cpomdp_ilp.execution.runner import Runner, position_of
 from cpomdp_ilp.inputs.split_states import merged
 from cpomdp_ilp.inputs.tables import Table
 from cpomdp_ilp.model.constraints.base import Constraint
-from cpomdp_ilp.model.internals import monitors_of, remainder_of, snapshot_of, started, step_models, tables_of
+from cpomdp_ilp.model.internals import (
+    monitors_of,
+    remainder_of,
+    snapshot_of,
+    started,
+    step_models,
+    tables_of,
+)
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.revisions import Kept
 from cpomdp_ilp.model.team import Team

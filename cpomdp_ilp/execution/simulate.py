@@ -1,7 +1,10 @@
 """A seeded simulation of many runs at once."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
+from itertools import count
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -10,20 +13,19 @@ import numpy as np
 from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.arrays import Floats, Floats2, Ints
 from cpomdp_ilp._util.text import printable
+from cpomdp_ilp.errors import CpomdpError
+from cpomdp_ilp.execution.prospects import Prospects
 from cpomdp_ilp.model.constraints.chance import RiskMonitor
 from cpomdp_ilp.model.constraints.monitor import FAILED, at_step
 from cpomdp_ilp.model.constraints.penalty import PenaltyMonitor
-from cpomdp_ilp.model.internals import (
-    monitors_of,
-    rewards_of,
-    tables_of,
-)
-from cpomdp_ilp.model.problem import Problem
+from cpomdp_ilp.model.internals import monitors_of, reward_at, step_models, table_at, tables_of
+from cpomdp_ilp.model.problem import MAX_HORIZON, Problem
 from cpomdp_ilp.model.team import Team
-from cpomdp_ilp.policy.forward import check_available, memory_after
+from cpomdp_ilp.policy.forward import memory_after
 from cpomdp_ilp.policy.graph import STOP, UNSEEN, PolicyGraph
 from cpomdp_ilp.policy.mixture import Plan, plans_for
 from cpomdp_ilp.policy.policy import graph_for
+from cpomdp_ilp.policy.reachable import check_available
 
 MAX_RUNS = 20_000_000
 
@@ -41,17 +43,27 @@ class Estimate(NamedTuple):
 
 @dataclass(frozen=True)
 class Simulation:
-    """Failure rates have exact (Clopper–Pearson) intervals, and the other means normal ones."""
+    """Failure rates have exact (Clopper–Pearson) intervals, and the other means normal ones.
+
+    With no horizon, `cut_short` runs could still earn or use something after `max_steps`. The means
+    count what they had by then, and the intervals widen to cover all that might have followed.
+    """
 
     value: Estimate
     usage: tuple[Estimate, ...]
     constraint_names: tuple[str, ...]
     runs: int
     confidence: float
+    cut_short: int = 0
 
     def __str__(self) -> str:
         rows = [("value", self.value), *zip(self.constraint_names, self.usage, strict=True)]
         lines = [f"{printable(name):<9} {estimate}" for name, estimate in rows]
+        if self.cut_short:
+            lines.append(
+                f"{self.cut_short:,} runs were cut short, so the intervals are wider; "
+                "raise max_steps"
+            )
         return "\n".join([f"{self.runs:,} runs, {100 * self.confidence:g}% intervals", *lines])
 
 
@@ -62,6 +74,7 @@ def simulate(
     *,
     seed: int = 0,
     confidence: float = 0.95,
+    max_steps: int | None = None,
 ) -> Simulation:
     """Estimate what `evaluate` computes, by sampling states and observations.
 
@@ -74,12 +87,14 @@ def simulate(
         runs: How many to simulate.
         seed: The same seed gives the same runs.
         confidence: Of the intervals.
+        max_steps: With no horizon, the most steps of a run. None is 10,000. A run ends sooner once
+            its figures cannot change, or change only with a discount weight below 1e-6.
 
     Returns:
         The mean value and usages, each with a confidence interval.
 
     Raises:
-        CpomdpError: As `evaluate` does.
+        CpomdpError: As `evaluate` does, or if a problem with a horizon is given `max_steps`.
 
     Example:
         >>> problem = ci.domains.tiger(4, 0.05)
@@ -91,26 +106,44 @@ def simulate(
     confidence = checks.number("confidence", confidence, 0.01, 1 - 1e-12)
     tail = (1 - confidence) / 2
     rng = np.random.default_rng(checks.whole("seed", seed, 0, 2**63 - 1))
+    if max_steps is not None and problem.horizon < math.inf:
+        raise CpomdpError("max_steps is for a problem with no horizon; this one's runs end there")
+    max_steps = checks.whole("max_steps", MAX_HORIZON if max_steps is None else max_steps, 1)
     totals = np.zeros((1 + len(problem.bounds), runs))
+    missing, is_cut = np.zeros((2, len(totals))), np.zeros(runs, bool)
     for member, mixture in pairs:
         weights = [weight for weight, _ in mixture]
         drawn = rng.choice(len(weights), runs, p=weights) if len(weights) > 1 else np.zeros(runs)
         for j, (_, plan) in enumerate(mixture):
-            chosen = np.flatnonzero(drawn == j)
-            totals[:, chosen] += _sampled(member, graph_for(member, plan), len(chosen), rng)
-    estimates = (
-        _mean(used, tail) if isinstance(monitor, PenaltyMonitor) else _rate(used, tail, len(pairs))
-        for monitor, used in zip(monitors_of(pairs[0][0]), totals[1:], strict=True)
+            chosen, graph = np.flatnonzero(drawn == j), graph_for(member, plan)
+            ahead = Prospects(member, graph, max_steps) if member.horizon == math.inf else None
+            totals[:, chosen] += _sampled(member, graph, len(chosen), rng, ahead)
+            if ahead:
+                missing += ahead.missing
+                is_cut[chosen[ahead.cut_short]] = True
+    is_rate = [False, *(monitor.is_probability for monitor in monitors_of(pairs[0][0]))]
+    value, *usage = (
+        _rate(own, tail, len(pairs), int(rest[1])) if rate else _mean(own, tail, rest)
+        for rate, own, rest in zip(is_rate, totals, missing.T, strict=True)
     )
-    return Simulation(
-        _mean(totals[0], tail), tuple(estimates), problem.constraint_names, runs, confidence
-    )
+    names = problem.constraint_names
+    return Simulation(value, tuple(usage), names, runs, confidence, int(is_cut.sum()))
 
 
-def _sampled(problem: Problem, graph: PolicyGraph, runs: int, rng: np.random.Generator) -> Floats2:
+def _sampled(
+    problem: Problem,
+    graph: PolicyGraph,
+    runs: int,
+    rng: np.random.Generator,
+    prospects: Prospects | None,
+) -> Floats2:
     """[column, run]: the value, and then each penalty or whether the run has failed."""
     model, tables, monitors = problem.model, tables_of(problem.model), monitors_of(problem)
-    transitions, observations = _Sampler(tables.transition, rng), _Sampler(tables.observation, rng)
+
+    @lru_cache(64)
+    def samplers(table: int) -> list[_Sampler]:
+        return [_Sampler(matrix, rng) for matrix in tables_of(step_models(model)[table])[:2]]
+
     state = rng.choice(model.num_states, runs, p=model.initial_belief)
     totals = np.zeros((1 + len(monitors), runs))
     value, usage = totals[0], totals[1:]
@@ -121,16 +154,20 @@ def _sampled(problem: Problem, graph: PolicyGraph, runs: int, rng: np.random.Gen
     initial_observation = tables.initial_observation
     seen = np.full(runs, UNSEEN) if initial_observation is None else initial_observation[state]
     run, node = np.arange(runs), np.zeros(runs, np.int64)
-    for step in range(problem.horizon):
+    for step in count() if prospects else range(problem.horizon):
         node = graph.follow(node, seen)
-        if problem.full_horizon and problem.terminal_reward is not None:
-            ended = (node == STOP) & tables.terminal[state]  # It is paid as if it had gone on.
+        going = prospects.goes_on(step, run, node, state, totals) if prospects else node != STOP
+        if (prospects or problem.full_horizon) and problem.terminal_reward is not None:
+            ended = ~going & tables.terminal[state]  # It is paid as if it had gone on.
             final = problem.terminal_reward[state[ended]]
             value[run[ended]] += model.discount**problem.horizon * final
-        run, state, node = run[node != STOP], state[node != STOP], node[node != STOP]
-        action, weight = graph.action[node], model.discount**step
-        check_available(problem, state, action)
-        value[run] += weight * at_step(rewards_of(problem), step)[state, action]
+        run, state, node = run[going], state[going], node[going]
+        if len(run) == 0:
+            break
+        action, weight, table = graph.action[node], model.discount**step, table_at(model, step)
+        tables, (transitions, observations) = tables_of(model, step), samplers(table)
+        check_available(problem, state, action, step)
+        value[run] += weight * reward_at(problem, step)[state, action]
         entry = transitions.draw(action * model.num_states + state)
         landed = tables.transition.indices[entry].astype(np.int64)
         for k, monitor in enumerate(monitors):
@@ -142,8 +179,8 @@ def _sampled(problem: Problem, graph: PolicyGraph, runs: int, rng: np.random.Gen
                 memory[k][run] = np.where(after == FAILED, 0, after)
             elif isinstance(monitor, RiskMonitor) and step < monitor.steps:
                 usage[k, run[monitor.risky[landed]]] = 1.0
-                if monitor.hazard is not None:
-                    usage[k, run[rng.random(len(run)) < monitor.hazard[entry]]] = 1.0
+                if (hazard := monitor.for_table(table).hazard) is not None:
+                    usage[k, run[rng.random(len(run)) < hazard[entry]]] = 1.0
         outcome = observations.draw(action * model.num_states + landed)
         state, seen = landed, tables.observation.indices[outcome].astype(np.int64)
     if problem.terminal_reward is not None:
@@ -164,17 +201,21 @@ class _Sampler:
         return np.clip(np.searchsorted(self._before, point, "right") - 1, first, last - 1)
 
 
-def _mean(samples: Floats, tail: float) -> Estimate:
-    mean = float(samples.mean())
+def _mean(samples: Floats, tail: float, missing: Floats) -> Estimate:
+    """`missing` is the least and the most that the sum of the samples may lack."""
+    if (mean := float(samples.mean())) == math.inf:
+        return Estimate(mean, mean, mean)
+    least, most = (missing / len(samples)).tolist()
     half = NormalDist().inv_cdf(1 - tail) * float(samples.std(ddof=1)) / len(samples) ** 0.5
-    return Estimate(mean, mean - half, mean + half)
+    return Estimate(mean, mean - half + least, mean + half + most)
 
 
-def _rate(samples: Floats, tail: float, members: int) -> Estimate:
+def _rate(samples: Floats, tail: float, members: int, undecided: int) -> Estimate:
     """The members' runs are pooled. That their chances differ only makes the interval safer."""
     from scipy.special import betaincinv
 
     runs, failures = members * len(samples), int(samples.sum())
     low = betaincinv(failures, runs - failures + 1, tail) if failures else 0.0
-    high = betaincinv(failures + 1, runs - failures, 1 - tail) if failures < runs else 1.0
+    most = failures + undecided
+    high = betaincinv(most + 1, runs - most, 1 - tail) if most < runs else 1.0
     return Estimate(failures / len(samples), members * float(low), members * float(high))

@@ -125,6 +125,13 @@ def with_monitors(
     return other
 
 
+def first_steps(problem: Problem, steps: int) -> Problem:
+    """The beginning of a problem that has no horizon, without its terminal reward."""
+    other = copy.copy(problem)
+    vars(other).update(horizon=steps, terminal_reward=None)
+    return other
+
+
 def with_constraints(problem: Problem, bounds: Mapping[int, float]) -> Problem:
     """With only some of its constraints, under new bounds."""
     constraints = [replace(problem.constraints[k], bound=bound) for k, bound in bounds.items()]

@@ -136,7 +136,8 @@ class SteppedPOMDP(POMDP):
             return made[key]
 
         model = from_steps(map(changed, count(), self.steps), repeat)
-        model._coverage = replace(model._coverage, before_reaching=self._coverage.before_reaching)
+        origins = {k: v for k, v in vars(self._coverage).items() if k.startswith("before_")}
+        model._coverage = replace(model._coverage, **origins)
         return model
 
     def __getattr__(self, name: str) -> Any:

@@ -15,7 +15,7 @@ from cpomdp_ilp._util.arrays import Ints, gather
 from cpomdp_ilp._util.text import history_in_words
 from cpomdp_ilp.errors import CpomdpError, TooLargeError
 from cpomdp_ilp.model.problem import Problem
-from cpomdp_ilp.policy.graph import STOP, UNSEEN
+from cpomdp_ilp.policy.graph import STOP, UNSEEN, PolicyGraph
 
 #: In place of a node: the policy has no edge for this observation.
 MISSING = -2
@@ -40,7 +40,7 @@ class Walk:
         self._problem, self._edges, self._describe = problem, edges, describe
         self._trail: list[tuple[Ints, Ints]] = []  # each new pair's parent and observation
         self._parent = self._seen = np.zeros(0, np.int64)  # of the edges that are being followed
-        self.pairs = set[int]()  # (node * states + state) * phases + phase, where it acts
+        self.pairs = set[int]()  # (node * phases + phase) * states + state, where it acts
 
     @property
     def step(self) -> int:
@@ -68,8 +68,8 @@ class Walk:
                 name = model.observations[seen[at]]
                 raise self.error(at, f"{whose} has no edge for the observation {name!r}")
             acting = np.flatnonzero((target[edge] > STOP) & ~ends[state])
-            pairs, one = np.unique(target[edge[acting]] * S + state[acting], return_index=True)
-            pairs = pairs * phases + step % phases
+            pairs = (target[edge[acting]] * phases + step % phases) * S + state[acting]
+            pairs, one = np.unique(pairs, return_index=True)
             new = acting[one[~np.fromiter(map(known.__contains__, pairs.tolist()), bool)]]
             known.update(pairs.tolist())
             if len(known) > _MOST_PAIRS:
@@ -106,6 +106,18 @@ class Walk:
         history = history[::-1][model._initial_observation is None :]
         where = f"after {history_in_words(history)}" if history else "at the start"
         return CpomdpError(f"at step {self.step}, {where}: {cause}")
+
+
+def acting_pairs(problem: Problem, graph: PolicyGraph) -> Ints:
+    """The `pairs` of a `Walk`, sorted. It raises at an unavailable action."""
+
+    def edges(node: Ints, seen: Ints) -> tuple[Ints, Ints]:
+        target = graph.follow(node, seen)
+        return target, graph.action[np.maximum(target, 0)]
+
+    walk = Walk(problem, edges, lambda _: "the policy")
+    walk.run()
+    return np.sort(np.fromiter(walk.pairs, np.int64))
 
 
 def check_available(problem: Problem, state: Ints, action: Ints, step: int = 0) -> None:

@@ -1,5 +1,6 @@
 """What a policy does at each step, and what it has earned and used by then."""
 
+import math
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -7,9 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.arrays import Floats2
 from cpomdp_ilp._util.identity import stable_text, told_apart
-from cpomdp_ilp.model.problem import Problem
+from cpomdp_ilp.errors import CpomdpError
+from cpomdp_ilp.model.internals import first_steps, tables_of
+from cpomdp_ilp.model.problem import MAX_HORIZON, Problem
 from cpomdp_ilp.model.revisions import Kept
 from cpomdp_ilp.model.team import Team
 from cpomdp_ilp.policy.forward import Moment, expectation
@@ -28,7 +32,7 @@ class Step:
         actions: The probability of each action at this step.
         stopped: The probability that the policy has stopped before this step.
         value: The expected discounted reward, or cost, up to and including this step. The last
-            step also has the terminal reward.
+            step also has the terminal reward. With no horizon, that is paid on arrival.
         usage: Likewise the overall usage of each constraint.
     """
 
@@ -40,7 +44,7 @@ class Step:
 
 
 class Timeline(Table[Step]):
-    """A sequence of `Step`, one for each step of the horizon. It comes from `timeline`."""
+    """A sequence of `Step`, one for each step. It comes from `timeline`."""
 
     _FORMAT = "cpomdp-ilp timeline"
     problem = Kept[Problem | Team]()
@@ -70,18 +74,22 @@ class Timeline(Table[Step]):
         ]
 
 
-def timeline(problem: Problem | Team, policy: Plan | Sequence[Plan]) -> Timeline:
+def timeline(
+    problem: Problem | Team, policy: Plan | Sequence[Plan], steps: int | None = None
+) -> Timeline:
     """Compute, for each step, how likely each action is, and the reward and usage so far.
 
     Args:
         problem: A `Problem` or a `Team`.
         policy: A `Policy` or a `Mixture`. A `Team` takes one for each member.
+        steps: How many first steps to show. None shows all, which needs a finite horizon.
 
     Returns:
-        A row for each step. The last has the value and the overall usages of `evaluate`.
+        A row for each step. That of the horizon's last step has the value and the overall usages
+        of `evaluate`.
 
     Raises:
-        CpomdpError: As `evaluate` does.
+        CpomdpError: As `evaluate` does, or if `steps` is missing or past the horizon.
 
     Example:
         >>> problem = ci.domains.tiger(3, 0.05)
@@ -90,6 +98,10 @@ def timeline(problem: Problem | Team, policy: Plan | Sequence[Plan]) -> Timeline
         [1.0, 1.0, 0.255]
     """
     pairs, horizon = plans_for(problem, policy), problem.horizon
+    if steps is None and horizon == math.inf:
+        raise CpomdpError("with no horizon a timeline has no end; give it steps=, such as 50")
+    if steps is not None:
+        horizon = checks.whole("steps", steps, 1, min(horizon, MAX_HORIZON))
     columns = dict.fromkeys(action for member, _ in pairs for action in member.model.actions)
     places = {action: place for place, action in enumerate(columns)}
     actions, totals = np.zeros((horizon, len(places))), np.zeros((horizon, 1 + len(problem.bounds)))
@@ -110,12 +122,23 @@ def timeline(problem: Problem | Team, policy: Plan | Sequence[Plan]) -> Timeline
 
 
 def _followed(problem: Problem, graph: PolicyGraph, steps: int) -> tuple[Floats2, Floats2]:
-    actions, totals = np.zeros((steps, problem.model.num_actions)), []
+    model, final, terminal = problem.model, None, tables_of(problem.model).terminal
+    if problem.horizon == math.inf:
+        problem, final = first_steps(problem, steps), problem.terminal_reward
+    length, totals = max(steps, problem.horizon), []
+    actions, arrived = np.zeros((length, model.num_actions)), np.zeros(length)
 
     def watch(moment: Moment) -> None:
         actions[moment.step] = moment.actions
         totals.append(moment.totals)
+        if final is not None:
+            row = graph.action[moment.node] * model.num_states + moment.state
+            paid = tables_of(model, moment.step).transition[row] @ (final * terminal)
+            arrived[moment.step] = (moment.mass * ~terminal[moment.state]) @ paid
 
     whole = expectation(problem, graph, watch)
     del totals[problem.horizon - 1 :]
-    return actions, np.array(totals + [np.append(whole.value, whole.usage)] * (steps - len(totals)))
+    so_far = np.array(totals + [np.append(whole.value, whole.usage)] * (length - len(totals)))
+    if final is not None:
+        so_far[:, 0] += model.initial_belief @ (final * terminal) + np.cumsum(arrived)
+    return actions[:steps], so_far[:steps]

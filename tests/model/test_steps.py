@@ -7,7 +7,6 @@ import pytest
 
 import cpomdp_ilp as ci
 from cpomdp_ilp.model.internals import model_at, reward_at, stationary, step_models, table_at
-from cpomdp_ilp.model.steps import from_steps
 
 
 def tiger(accuracy, **changes):
@@ -15,7 +14,7 @@ def tiger(accuracy, **changes):
 
 
 def test_equal_tables_are_kept_once():
-    model = from_steps([tiger(0.85), tiger(0.6), tiger(0.85)] * 100)
+    model = ci.from_steps([tiger(0.85), tiger(0.6), tiger(0.85)] * 100)
     assert len(step_models(model)) == 2
     assert table_at(model, np.arange(4)).tolist() == [0, 1, 0, 0]
     assert model_at(model, 0)._transitions is model_at(model, 1)._transitions
@@ -26,8 +25,8 @@ def test_a_horizon_past_the_list_needs_repeat():
     models = [tiger(0.85, discount=0.9), tiger(0.6, reward=np.ones((2, 3)))]
     for horizon in (3, math.inf):
         with pytest.raises(ci.CpomdpError, match="repeat=True"):
-            ci.Problem(from_steps(models), horizon)
-    problem = ci.Problem(from_steps(models, repeat=True), math.inf)
+            ci.Problem(ci.from_steps(models), horizon)
+    problem = ci.Problem(ci.from_steps(models, repeat=True), math.inf)
     assert (reward_at(problem, 7) == 1).all()
     assert stationary(problem).model.num_states == 4
 

@@ -102,5 +102,5 @@ class Monitor:
 
 
 def at_step(table: Any, step: int) -> Any:
-    """The slice `[s, a]` of a table `[t, s, a]` that has one t where it does not vary."""
-    return table[step if len(table) > 1 else 0]
+    """The slice `[s, a]` of a table `[t, s, a]` that repeats, as one with a single t does."""
+    return table[step % len(table)]

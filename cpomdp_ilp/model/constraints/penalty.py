@@ -82,7 +82,7 @@ class PenaltyMonitor(Monitor):
         return self.table
 
     def usage(self, t: int, states: Ints, actions: Any) -> Table:
-        return self.table[t % len(self.table)][states, actions]
+        return at_step(self.table, t)[states, actions]
 
     def most_usage(self, horizon: int, discount: float) -> float:
         if horizon == math.inf:
