@@ -1,5 +1,6 @@
 """A value for each step, of which each distinct one is kept once."""
 
+import operator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -35,8 +36,14 @@ class ByStep(Refreezing):
         """It begins at `step`, and the steps before that come last."""
         return replace(self, order=np.roll(self.order, -step))
 
-    def __getitem__(self, step: int) -> Any:
-        return self.items[self.index(step)]
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+        return np.asarray(self.dense(len(self)), dtype)
+
+    def __getitem__(self, step: Any) -> Any:
+        if isinstance(step, slice):
+            return [self.items[k] for k in self.order[step]]
+        at = self.index(step if isinstance(step, np.ndarray) else operator.index(step))
+        return np.array([self.items[k] for k in at]) if np.ndim(at) else self.items[at]
 
     def __iter__(self) -> Any:
         return map(self.items.__getitem__, self.order.tolist())

@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,20 +18,21 @@ from cpomdp_ilp.inputs.tables import Table, finite_where, laid_out
 from cpomdp_ilp.model.cost_functions import Tabulated, is_function, tabulated
 
 
-def cost_table(name: str, given: Any, model: Any, horizon: int) -> Table:
+def cost_table(name: str, given: Any, model: Any, horizon: int) -> Any:
     """`[t, s, a]` from any form of a penalty, with one t where it does not vary.
 
-    With no horizon, only a repeating model's own penalty varies. It has one t for each phase.
+    If it follows the model's tables, it is a `ByStep`. With no horizon, that has each phase.
     """
     given = tabulated(name, given, model, horizon) if is_function(given) else given
     if isinstance(steps := given.steps if isinstance(given, Tabulated) else given, ByStep):
         follows = steps.repeat and len(model._models) > 1 and model._period % len(steps) == 0
         if horizon == math.inf and not follows:
             raise CpomdpError(f"the {name} changes with the step, which needs a finite horizon")
-        each = tuple(laid_out_costs(name, own, model, None) for own in steps.items)
-        table = replace(steps, items=each).dense(model._period if horizon == math.inf else horizon)
-    else:
-        table = laid_out_costs(name, given, model, horizon)
+        order = steps.index(np.arange(model._period if horizon == math.inf else horizon))
+        each = {id(own): own for own in steps.items}
+        each = {key: cost_table(name, own, model, 1)[0] for key, own in each.items()}
+        return ByStep(tuple(each[id(own)] for own in steps.items), order, horizon == math.inf)
+    table = laid_out_costs(name, given, model, horizon)
     return np.where(model._terminal[:, None], 0.0, table).reshape(-1, *table.shape[-2:])
 
 

@@ -63,7 +63,7 @@ def problem_digest(problem: Problem, *context: object) -> str:
     for own in model._models:
         arrays += [own._transitions.data, own._observation_probs.data]
     rewards = problem._rewards.items if isinstance(problem._rewards, ByStep) else problem._rewards
-    final = [] if problem.terminal_reward is None else problem.terminal_reward
+    final: Any = [] if problem.terminal_reward is None else problem.terminal_reward
     arrays += [model.initial_belief, model.discount, rewards, final]
     for monitor in problem._monitors:
         for part in dict.fromkeys(map(monitor.for_table, range(len(model._models)))):

@@ -4,7 +4,7 @@ import math
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import islice
-from typing import Any
+from typing import Any, ClassVar
 from weakref import WeakSet
 
 import numpy as np
@@ -48,6 +48,7 @@ _NAMES = ("states", "actions", "observations")
 _AS_GIVEN = ("discount", "minimize", "initial_belief", "variables", "max_horizon", "normalise")
 _BY_STATE = ("terminal", "risky", "initial_observation")
 _EXTRAS = ("hazard", "penalties", "terminal_reward")
+_OTHERS = (*_BY_STATE, *_EXTRAS, "labels")
 
 
 def _lists_two_actions(row: Any) -> bool:
@@ -109,7 +110,7 @@ class POMDP(Revisable):
     normalise = False
     _by_transition: ByTransition | None = None  # the observations, if given as [a, s, s', o]
     _reward_varies: Bools2 | None = None  # [s, a], if the reward was given by outcome
-    _ARGUMENTS = (*_TABLES, *_NAMES, *_AS_GIVEN, *_BY_STATE, *_EXTRAS, "labels")
+    _ARGUMENTS: ClassVar[tuple[str, ...]] = (*_TABLES, *_NAMES, *_AS_GIVEN, *_OTHERS)
 
     def __init__(
         self,

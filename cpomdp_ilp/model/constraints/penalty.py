@@ -8,6 +8,7 @@ import numpy as np
 
 from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.arrays import Ints
+from cpomdp_ilp.inputs.by_step import ByStep
 from cpomdp_ilp.inputs.tables import Table
 from cpomdp_ilp.model.constraints.base import (
     EVERY_HISTORY,
@@ -57,11 +58,15 @@ class PenaltyConstraint(Constraint):
 
     def _monitor(self, model: POMDP, horizon: int) -> "PenaltyMonitor":
         table = cost_table("penalty", self.penalty, model, horizon)
+        if self.scope == EVERY_HISTORY or len(table) == 1:
+            table = np.asarray(table)
         return PenaltyMonitor(table=table, every_history=self.scope == EVERY_HISTORY)
 
     def _remainder(
         self, monitor: "PenaltyMonitor", bound: float, steps: range, counted: int, failed: Table
     ) -> Constraint:
+        if isinstance(monitor.table, ByStep):  # It does not recede, so all steps count.
+            return PenaltyConstraint(monitor.table.rolled(steps.start), bound)
         table = np.array([at_step(monitor.table, step) for step in steps])
         return PenaltyConstraint(table * (np.arange(len(steps)) < counted)[:, None, None], bound)
 
@@ -74,7 +79,7 @@ class PenaltyConstraint(Constraint):
 class PenaltyMonitor(Monitor):
     """Each action is charged."""
 
-    table: Table  # [t, s, a], with one t where it does not vary, or with no horizon, each phase
+    table: Any  # [t, s, a], as `cost_table` gives it
     is_probability = False
 
     @property
@@ -85,14 +90,26 @@ class PenaltyMonitor(Monitor):
         return at_step(self.table, t)[states, actions]
 
     def most_usage(self, horizon: int, discount: float) -> float:
+        tables, order = self._distinct
+        steps = tables.max(axis=(1, 2))[order]
         if horizon == math.inf:
-            most = float(self.table.max())
+            most = float(steps.max())
             return most / (1 - discount) if discount < 1 else math.inf if most else 0.0
-        steps = np.broadcast_to(self.table.max(axis=(1, 2)), horizon)
-        return float(steps @ discount ** np.arange(horizon))
+        return float(np.broadcast_to(steps, horizon) @ discount ** np.arange(horizon))
+
+    def is_stationary(self, horizon: int) -> bool:
+        return not isinstance(self.table, ByStep) and super().is_stationary(horizon)
 
     def digest_parts(self) -> list[Any]:
-        return [self.table]
+        return [*self._distinct] if isinstance(self.table, ByStep) else [self.table]
 
     def identity_parts(self, states: Ints, actions: Ints, entries: Ints) -> list[Any]:
-        return [self.table[:, states][..., actions]]
+        tables, *order = self.digest_parts()
+        return [tables[:, states][..., actions], *order]
+
+    @property
+    def _distinct(self) -> tuple[Table, Any]:
+        """The tables, and which of them each t has."""
+        if isinstance(self.table, ByStep):
+            return np.array(self.table.items), self.table.order
+        return self.table, slice(None)

@@ -78,7 +78,7 @@ class RunBudget(Constraint):
                 "a RunBudget needs a finite horizon; give one, or bound the expected cost with a "
                 "PenaltyConstraint"
             )
-        table = cost_table("cost", self.cost, model, horizon)
+        table = np.asarray(cost_table("cost", self.cost, model, horizon))
         steps = range(horizon if len(model._models) > 1 else len(table))
         is_reward = all((at_step(table, t) == abs(model._at(t).reward)).all() for t in steps)
         if table.any() and is_reward and is_reward_averaged(model):
