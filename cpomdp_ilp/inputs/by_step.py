@@ -21,7 +21,7 @@ class ByStep(Refreezing):
 
     def index(self, steps: Any) -> Any:
         """The place among `items` for a step, or for each of an array of steps."""
-        if not self.repeat and np.any(steps >= len(self)):
+        if not self.repeat and np.any((steps >= len(self)) | (steps < -len(self))):
             raise CpomdpError(
                 f"the tables end after {len(self):,} steps; lower the horizon, list more models, "
                 "or cycle through them with repeat=True"

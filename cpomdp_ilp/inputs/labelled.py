@@ -14,6 +14,7 @@ from scipy import sparse
 from cpomdp_ilp._util.arrays import Floats, Ints
 from cpomdp_ilp._util.frozen import FrozenDict, FrozenList, Refreezing, read_only
 from cpomdp_ilp.errors import CpomdpError, CpomdpWarning, TooLargeError
+from cpomdp_ilp.inputs.by_step import ByStep
 from cpomdp_ilp.inputs.names import Names
 
 _MAX_DEPTH = 5
@@ -86,6 +87,8 @@ def is_labelled(given: Any, depth: int = _MAX_DEPTH) -> bool:
 
 def numbers(name: str, given: Any) -> np.ndarray:
     """`given` as floats, which may be its own memory and need not be finite."""
+    if isinstance(given, ByStep):
+        raise CpomdpError(f"this {name} changes with the step; give one step's, by its index [t]")
     if np.ma.is_masked(given):
         raise CpomdpError(f"{name} has masked entries; give them a value, as with filled(0)")
     try:

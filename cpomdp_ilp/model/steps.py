@@ -2,8 +2,8 @@
 
 import hashlib
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import count, islice
 from typing import Any
@@ -124,14 +124,20 @@ class SteppedPOMDP(POMDP):
         if isinstance(self._states, SplitStates):
             changes = {k: without_copies(self._states, k, v) for k, v in changes.items()}
 
+        costs = changes.get("penalties")
+        costs = costs if isinstance(costs, Mapping) else {}
+        varying = [own for own in (*changes.values(), *costs.values()) if isinstance(own, ByStep)]
+        if any(len(own) != len(self.steps) for own in varying):
+            raise CpomdpError(f"a table by step must have this model's {len(self.steps)} steps")
+
+        def at(t: int, given: Mapping[str, Any]) -> dict[str, Any]:
+            return {k: v[t] if isinstance(v, ByStep) else v for k, v in given.items()}
+
         def changed(t: int, own: POMDP) -> POMDP:
-            now = {k: v[t] if isinstance(v, ByStep) else v for k, v in changes.items()}
-            now = {
-                k: v
-                for k, v in now.items()
-                if t == 0 or k not in _OF_THE_FIRST or not own.max_horizon
-            }
-            if (key := (own, *map(id, now.values()))) not in made:
+            now = at(t, changes) | ({"penalties": at(t, costs)} if costs else {})
+            if t and own.max_horizon:
+                now = {k: v for k, v in now.items() if k not in _OF_THE_FIRST}
+            if (key := (own, len(now), *(id(table[t]) for table in varying))) not in made:
                 made[key] = own.replace(**now)
             return made[key]
 
@@ -199,6 +205,17 @@ class SteppedPOMDP(POMDP):
         return last or MAX_HORIZON
 
 
+@dataclass(frozen=True, repr=False)
+class _InPhase:
+    """A state of `on_phases`. A message shows it by the user's name."""
+
+    phase: int
+    state: Hashable
+
+    def __repr__(self) -> str:
+        return f"{self.state!r} (at step {self.phase} of the cycle)"
+
+
 def on_phases(model: POMDP) -> POMDP:
     """A repeating model as a plain one. Its states are (phase, state), phase by phase."""
     P, S = model._period, model.num_states
@@ -215,7 +232,7 @@ def on_phases(model: POMDP) -> POMDP:
         np.pad(model.initial_belief, (0, (P - 1) * S)),
         model.discount,
         model.minimize,
-        [(t, state) for t in range(P) for state in model.states],
+        [_InPhase(t, state) for t in range(P) for state in model.states],
         model._actions,  # type: ignore[arg-type]
         model._observations,  # type: ignore[arg-type]
         terminal=np.tile(model._terminal, P),

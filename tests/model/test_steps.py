@@ -144,3 +144,14 @@ def test_memory_follows_the_distinct_tables():
 def test_models_that_do_not_match_are_refused(changes, cause):
     with pytest.raises(ci.CpomdpError, match=cause):
         ci.from_steps([drawn(0, risky=["s0"]), drawn(1, **changes)])
+
+
+def test_a_table_by_step_is_never_read_as_one_table():
+    model = ci.from_steps([drawn(0, size=2), drawn(1, size=2)], repeat=True)
+    fuel = model.penalties["fuel"]  # As an array, it has the shape of [s, a, s'].
+    with pytest.raises(ci.CpomdpError, match="changes with the step"):
+        drawn(0, size=2, reward=fuel)
+    changed = model.replace(reward=fuel, penalties={"gas": fuel})
+    for t, own in enumerate(changed.steps):
+        assert (own.reward == fuel[t]).all()
+        assert (own.penalties["gas"] == fuel[t]).all()
