@@ -19,7 +19,7 @@ from cpomdp_ilp.model.pomdp import POMDP
 _SETTINGS = [
     name
     for name, parameter in inspect.signature(from_functions).parameters.items()
-    if parameter.kind == parameter.KEYWORD_ONLY
+    if parameter.kind == parameter.KEYWORD_ONLY and name != "by_step"
 ]
 
 
@@ -33,7 +33,7 @@ def from_pomdp_py(agent: Any, horizon: int | None = None, **settings: Any) -> PO
     Args:
         agent: Its models must implement `probability` and the `get_all_...` methods.
         horizon: The number of steps to enumerate. None enumerates all reachable states.
-        **settings: Any keyword-only arguments of `from_functions`.
+        **settings: Any keyword-only arguments of `from_functions`, but for `by_step`.
 
     Returns:
         The model over the states that can be reached from the agent's belief.

@@ -175,7 +175,9 @@ def good_calls():
         "Mixture.to_text": (mixture.to_text, view | {"max_lines": 2}),
         "from_functions": (
             ci.from_functions,
-            walk | {"discount": 0.5, "minimize": True, "max_states": 100, "normalise": True},
+            walk
+            | {"discount": 0.5, "minimize": True, "max_states": 100, "normalise": True}
+            | {"by_step": False},
         ),
         "from_pomdp_py": (
             ci.from_pomdp_py,
@@ -196,7 +198,8 @@ def good_calls():
         "evaluate": (ci.evaluate, {"problem": problem, "policy": policy}),
         "simulate": (
             ci.simulate,
-            {"problem": problem, "policy": policy, "runs": 100, "seed": 1, "confidence": 0.75},
+            {"problem": problem, "policy": policy, "runs": 100, "seed": 1, "confidence": 0.75}
+            | {"max_steps": None},
         ),
         "build_ilp": (
             ci.build_ilp,
@@ -214,7 +217,7 @@ def good_calls():
         ),
         "MPKP.solve_exact": (packing.solve_exact, {"memory_limit": 1.0}),
         "MPKP.solve_fptas": (packing.solve_fptas, {"epsilon": 0.125, "memory_limit": 1.0}),
-        "timeline": (ci.timeline, {"problem": problem, "policy": policy}),
+        "timeline": (ci.timeline, {"problem": problem, "policy": policy, "steps": 2}),
         "size_frontier": (ci.size_frontier, {"problem": one, "sizes": [1, 2], "gap": 0.0}),
         "Policy.action": (policy.action, {"observations": ["hum", "rattle"]}),
         "Policy.to_text": (policy.to_text, view | {"max_lines": 2}),
