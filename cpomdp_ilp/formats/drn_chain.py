@@ -2,9 +2,13 @@
 
 It is meant to be read by a doubter, so it takes the plainest way. A step is two transitions, the
 action's and the observation's, and each has the model's own numbers, as exact fractions.
+
+With no horizon the chain has cycles, and a reward cannot hold its discount. Instead each step ends
+the counting of rewards with the probability 1 - discount. The run goes on, as risks still count.
 """
 
 import json
+import math
 import re
 import warnings
 from collections import defaultdict
@@ -23,7 +27,7 @@ from cpomdp_ilp.model.constraints.chance import RiskMonitor
 from cpomdp_ilp.model.constraints.monitor import at_step
 from cpomdp_ilp.model.constraints.penalty import PenaltyMonitor
 from cpomdp_ilp.model.constraints.run_budget import BudgetMonitor
-from cpomdp_ilp.model.internals import monitors_of, rewards_of, tables_of
+from cpomdp_ilp.model.internals import monitors_of, rewards_of, step_models, table_at, tables_of
 from cpomdp_ilp.policy.graph import STOP, UNSEEN
 from cpomdp_ilp.policy.mixture import Mixture, Plan, as_mixture
 from cpomdp_ilp.policy.policy import graph_of
@@ -42,11 +46,12 @@ class _State(NamedTuple):
 
     has_acted: bool
     plan: int
-    step: int
+    step: int  # With no horizon, it is the place among the model's steps, and so mostly 0.
     node: int
     state: int
     totals: tuple[int, ...]  # of the run budgets
     failed: frozenset[int] = frozenset()  # the constraints that the last action has just failed
+    counts: bool = True  # whether rewards and penalties do
 
 
 _Transitions = Iterable[tuple[Hashable, Fraction]]
@@ -96,6 +101,8 @@ class _Chain:
     def __init__(self, mixture: Mixture) -> None:
         self._mixture, self._problem = mixture, mixture.problem
         self._tables, self._monitors = tables_of(self._problem.model), monitors_of(self._problem)
+        self._is_endless = self._problem.horizon == math.inf
+        self._period = len(getattr(self._problem.model, "steps", [0]))
         self._risks = {
             k: own for k, own in enumerate(self._monitors) if isinstance(own, RiskMonitor)
         }
@@ -133,19 +140,25 @@ class _Chain:
 
     @property
     def properties(self) -> dict[str, str]:
-        found = {"value": f'R{{"value"}}=? [F "{_END}"]'}
+        model = self._problem.model
+        total = "C" if self._is_endless and model.discount == 1 else f'F "{_END}"'
+        # A run that has to end costs inf if it may not, which is what F says.
+        must_end = model.minimize and self._tables.terminal.any()
+        path = f'F "{_END}"' if must_end else total
+        found = {"value": f'R{{"value"}}=? [{path}]'}
         for k, (name, word) in enumerate(
             zip(self._problem.constraint_names, self._words, strict=True)
         ):
             # A checker knows no label that no state has.
             event = f'"{word}"' if word in self._is_used else "false"
-            text = f'R{{"{word}"}}=? [F "{_END}"]' if k in self._penalties else f"P=? [F {event}]"
+            text = f'R{{"{word}"}}=? [{total}]' if k in self._penalties else f"P=? [F {event}]"
             found[name if name not in found else f"{name} {k}"] = text
         return found
 
     def header(self) -> Iterator[str]:
         problem = self._problem
-        yield f"// cpomdp-ilp chain, version {VERSION}: horizon {problem.horizon}. Check these:\n"
+        horizon = "no horizon" if self._is_endless else f"horizon {problem.horizon}"
+        yield f"// cpomdp-ilp chain, version {VERSION}: {horizon}. Check these:\n"
         claims = ["minimised" if problem.model.minimize else "maximised"]
         for name, bound, monitor in zip(
             problem.constraint_names, problem.bounds, self._monitors, strict=True
@@ -167,12 +180,12 @@ class _Chain:
         yield f"@nr_states\n{self._count}\n@nr_choices\n{self._count}\n@model\n"
 
     def lines(self) -> Iterator[str]:
-        """States are numbered as they are met. Only those still to be written are remembered."""
+        """States are numbered as they are met. With a horizon, none is met at two depths."""
         numbers: dict[Any, int] = {_START: 0, _END: 1}
         waiting: list[Any] = [_START, _END]
         self._count, transitions, written = 2, 0, 0
         while waiting:
-            level, waiting, numbers = waiting, [], {_END: 1}
+            level, waiting, numbers = waiting, [], numbers if self._is_endless else {_END: 1}
             for own in level:
                 rewards, labels, about, successors = self._described(own)
                 self._is_used.update(labels)
@@ -190,7 +203,7 @@ class _Chain:
                 if transitions > MAX_TRANSITIONS:
                     raise TooLargeError(
                         f"the chain has over {MAX_TRANSITIONS:,} transitions; solve with a "
-                        "looser gap or a shorter horizon, which gives a smaller plan"
+                        "looser gap, max_nodes or a shorter horizon, which gives a smaller plan"
                     )
 
     def _described(self, own: Any) -> tuple[list[str], list[str], str, _Transitions]:
@@ -200,26 +213,42 @@ class _Chain:
             return rewards, [own], own, self._opening() if own == _START else [(_END, _ONE)]
         model = problem.model
         about = f"step {own.step}, state {json.dumps(stable_text(model.states[own.state]))}"
-        labels = self._labels.get(own.state, [])
+        about = about.partition(", ")[2] if self._is_endless and self._period == 1 else about
+        labels = [*self._labels.get(own.state, []), *[_END] * (not own.counts)]
         if own.has_acted:
             labels = [*(self._words[k] for k in sorted(own.failed)), *labels]
-            if own.step < problem.horizon:
+            has_ended = self._is_endless and self._tables.terminal[own.state]
+            if own.step < problem.horizon and not has_ended:
                 return rewards, labels, about, self._observing(own)
             if problem.terminal_reward is not None:
                 rewards[0] = self._reward(problem.terminal_reward[own.state], own.step)
             return rewards, labels, about, [(_END, _ONE)]
         action = int(self._graphs[own.plan].action[own.node])
-        if not self._tables.available[own.state, action]:
+        if not tables_of(model, own.step).available[own.state, action]:
             raise CpomdpError("the policy may take an action where it is unavailable; solve anew")
         rewards = [
-            self._reward(at_step(table, own.step)[own.state, action], own.step * is_discounted)
+            self._reward(
+                at_step(table, own.step)[own.state, action] * own.counts, own.step * is_discounted
+            )
             for table, is_discounted in self._payoffs
         ]
         about += f", takes {json.dumps(stable_text(model.actions[action]))}"
-        return rewards, labels, about, self._acting(own, action)
+        acting = self._acting(own, action)
+        return rewards, labels, about, self._cycling(own, acting) if self._is_endless else acting
 
     def _discounted(self, reward: float, step: int) -> str:
-        return discounted(self._number(float(reward)), self._discount, step)
+        return discounted(
+            self._number(float(reward)), self._discount, 0 if self._is_endless else step
+        )
+
+    def _cycling(self, own: _State, acting: Iterable[tuple[Any, Fraction]]) -> _Transitions:
+        goes_on = self._discount * own.counts
+        for landed, chance in acting:
+            target = landed._replace(step=landed.step % self._period)
+            if goes_on:
+                yield target, chance * goes_on
+            if goes_on < 1:
+                yield target._replace(counts=False) if self._risks else _END, chance * (1 - goes_on)
 
     def _opening(self) -> _Transitions:
         belief, totals = self._problem.model.initial_belief, (0,) * len(self._budgets)
@@ -242,14 +271,16 @@ class _Chain:
             if total > monitor.limit
         }
         row = action * self._problem.model.num_states + own.state
-        for entry, landed, chance in self._row(0, row):
+        table = table_at(self._problem.model, step)
+        risks = {k: risk.for_table(table) for k, risk in self._risks.items()}
+        for entry, landed, chance in self._row(table, 0, row):
             chances = over | {
                 k: 1.0
                 if risk.risky[landed]
                 else 0.0
                 if risk.hazard is None
                 else float(risk.hazard[entry])
-                for k, risk in self._risks.items()
+                for k, risk in risks.items()
                 if step < risk.steps
             }
             for failed, share in self._failures(chances, chance):
@@ -259,13 +290,13 @@ class _Chain:
         graph, first = self._graphs[own.plan], self._tables.initial_observation
         outcomes = [(0, UNSEEN if first is None else int(first[own.state]), _ONE)]
         if own.node:
-            outcomes = self._row(
-                1, int(graph.action[own.node]) * self._problem.model.num_states + own.state
-            )
+            model = self._problem.model
+            row = int(graph.action[own.node]) * model.num_states + own.state
+            outcomes = self._row(table_at(model, (own.step - 1) % self._period), 1, row)
         for _, seen, chance in outcomes:
             node = self._edges[own.plan].get(own.node * graph.width + seen, STOP)
             if node != STOP:
-                yield _State(False, own.plan, own.step, node, own.state, own.totals), chance
+                yield own._replace(has_acted=False, node=node, failed=frozenset()), chance
             elif self._problem.full_horizon and self._tables.terminal[own.state]:
                 # A run that has ended is paid as if it had gone on to the horizon.
                 yield own._replace(step=self._problem.horizon, failed=frozenset()), chance
@@ -289,9 +320,9 @@ class _Chain:
                 ]
         return parts
 
-    def _exact_row(self, table: int, row: int) -> list[tuple[int, int, Fraction]]:
+    def _exact_row(self, table: int, kind: int, row: int) -> list[tuple[int, int, Fraction]]:
         """The entries of the transitions (0) or the observations (1), with column and chance."""
-        matrix = self._tables[:2][table]
+        matrix = tables_of(step_models(self._problem.model)[table])[:2][kind]
         span = slice(matrix.indptr[row], matrix.indptr[row + 1])
         entries = range(span.start, span.stop), matrix.indices[span].tolist()
         return [

@@ -1,6 +1,7 @@
 """Policies as JSON that a short program in any language can follow."""
 
 import json
+import math
 import re
 from collections import Counter
 from collections.abc import Hashable, Sequence
@@ -23,11 +24,11 @@ from cpomdp_ilp.policy.graph import START, UNSEEN, PolicyGraph
 from cpomdp_ilp.policy.mixture import Mixture, Plan
 from cpomdp_ilp.policy.policy import Policy, graph_of, stated_of, stated_policy
 from cpomdp_ilp.policy.rules import has_cycles
-from cpomdp_ilp.policy.user_policies import graph_of_nodes, missing_edges
+from cpomdp_ilp.policy.user_policies import graph_of_nodes, missing_edges, occurring_edges
 
 FORMAT = "cpomdp-ilp policy"
-# Version 2 adds mixtures and teams, and version 3 adds cycles. Each file has the lowest version
-# that can hold it.
+# Version 2 adds mixtures and teams, and version 3 adds cycles and a horizon of null, which is none.
+# Each file has the lowest version that can hold it.
 VERSION, SEVERAL, ONE_PLAN = 3, 2, 1
 # How other tools' policies, and our own other files, begin.
 _NUMBER = r"[-+]?[\d.]+(?:[eE][-+]?\d+)?"
@@ -87,7 +88,8 @@ def saved_horizon(path: PathLike) -> int | None:
     """None if a team's members differ in theirs, or a file written by hand has none."""
     with reading(path) as text:
         document = _checked(_parsed(text))
-        return None if document.get("horizon") is None else _horizon(document)
+        is_unknown = document.get("horizon") is None and not _is_endless(document)
+        return None if is_unknown else _horizon(document)
 
 
 def to_document(plan: Plan | Sequence[Plan]) -> dict[str, Any]:
@@ -96,15 +98,15 @@ def to_document(plan: Plan | Sequence[Plan]) -> dict[str, Any]:
     if isinstance(plan, Mixture):
         documents = [_plan_document(policy) for _, policy in plan]
         parts = [{"weight": w, "policy": own} for (w, _), own in zip(plan, documents, strict=True)]
-        return _head(documents) | {"horizon": plan.problem.horizon, "mixture": parts}
+        return _head(documents) | {"horizon": documents[0]["horizon"], "mixture": parts}
     if not (isinstance(plan, list | tuple) and plan and all(isinstance(p, Plan) for p in plan)):
         raise CpomdpError(
             "policy must be a Policy, a Mixture, or for a team a list of them, "
             f"not a {type(plan).__name__}"
         )
-    horizons = {member.problem.horizon for member in plan}
-    horizon = horizons.pop() if len(horizons) == 1 else None
     documents = [*map(to_document, plan)]
+    horizons = {own["horizon"] for own in documents}
+    horizon = horizons.pop() if len(horizons) == 1 else None
     return _head(documents) | {"horizon": horizon, "members": documents}
 
 
@@ -136,10 +138,15 @@ def _plan_document(policy: Policy) -> dict[str, Any]:
         {"action": actions[action], "next": edges}
         for action, edges in zip(graph.action[1:].tolist(), following[1:], strict=True)
     ]
-    stated, is_cyclic = stated_of(policy), has_cycles(graph)
+    stated, is_endless = stated_of(policy), problem.horizon == math.inf
+    is_cyclic = is_endless or has_cycles(graph)
     for node, name in zip(nodes, stated.names if stated else (), strict=False):
         node["name"] = name
-    stops = (stated.stops if stated else missing_edges(graph)) if is_cyclic else np.zeros(0, int)
+    stops = np.zeros(0, int)
+    if is_endless and not stated:  # Nodes times observations may be millions, and few can occur.
+        stops = np.setdiff1d(occurring_edges(problem, graph), graph.key)
+    elif is_cyclic:
+        stops = stated.stops if stated else missing_edges(graph)
     sees_first = tables_of(model).initial_observation is not None
     start: dict[str, Any] = {}
     for node, seen in (divmod(key, graph.width) for key in stops.tolist()):
@@ -150,7 +157,7 @@ def _plan_document(policy: Policy) -> dict[str, Any]:
         "version": VERSION if is_cyclic else ONE_PLAN,
         "model": model_digest(model, stable_text, former=False),
         "identity": model_identity(model, former=False),
-        "horizon": problem.horizon,
+        "horizon": None if is_endless else problem.horizon,
         "start": following[0] if sees_first else next(iter(following[0].values()), None),
         **start,
         "nodes": nodes,
@@ -189,7 +196,17 @@ def _checked(document: Any) -> dict[str, Any]:
     return document
 
 
-def _horizon(document: dict[str, Any]) -> int:
+def _is_endless(document: Any) -> bool:
+    if not isinstance(document, dict) or document.get("version") != VERSION:
+        return False
+    members = document.get("members", [])
+    is_null = document.get("horizon", 0) is None
+    return is_null and isinstance(members, list) and all(map(_is_endless, members))
+
+
+def _horizon(document: dict[str, Any]) -> Any:
+    if _is_endless(document):
+        return math.inf
     if "horizon" not in document:
         raise CpomdpError("it has no horizon; add one, or load it with a Problem")
     return checks.whole("the policy's horizon", _whole(document.get("horizon")), 1)
