@@ -58,8 +58,10 @@ nav:
       - gallery/screening.md
       - gallery/fatigue.md
       - gallery/finch.md
+      - gallery/sea-wall.md
   - State a problem:
       - modelling.md
+      - steps.md
       - selecting-states.md
       - guarantees.md
       - formats.md

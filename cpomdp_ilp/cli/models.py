@@ -1,5 +1,6 @@
 """The command `info`."""
 
+import math
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -28,7 +29,8 @@ def info(source: Source, given: ProblemOptions, as_json: options.AsJson = False)
     """Check a model, and show its sizes, its names, and the ILP's size by horizon."""
     whole = given.load(source, _DEFAULT_HORIZON)
     problem, members = members_of(whole)[0], len(members_of(whole))
-    model, sizes = problem.model, _ilp_sizes(problem)
+    model, sizes = problem.model, _ilp_sizes(problem) if problem.horizon < math.inf else []
+    steps, repeat = len(getattr(model, "steps", ())), getattr(model, "repeat", False)
     counts = {name: int(mask.sum()) for name, mask in tables_of(model).labels.items()}
     sets = [state for state in model.states if isinstance(state, Fluents)]
     fluents = sorted(frozenset[str]().union(*sets))
@@ -40,6 +42,7 @@ def info(source: Source, given: ProblemOptions, as_json: options.AsJson = False)
             | {"constraints": dict(zip(whole.constraint_names, whole.bounds, strict=True))}
             | {"members": members, "labels": counts, "fluents": fluents}
             | {"reward_structures": list(model.penalties), "has_hazard": model.hazard is not None}
+            | {"steps": steps or None, "repeat": repeat}
         )
         return
     start = [model.states[s] for s in model.initial_belief.nonzero()[0].tolist()]
@@ -47,6 +50,7 @@ def info(source: Source, given: ProblemOptions, as_json: options.AsJson = False)
     rows += [(f"variable {name}", _listing(values)) for name, values in model.variables.items()]
     listed = {
         "labels": [f"{name} ({count:,})" for name, count in counts.items()],
+        "steps": [f"{steps:,}{', which repeat' * repeat}"] * bool(steps),
         "fluents": fluents,
         "reward structures": list(model.penalties),
         "hazard": ["the model has one (--hazard model)"] * (model.hazard is not None),
@@ -56,7 +60,8 @@ def info(source: Source, given: ProblemOptions, as_json: options.AsJson = False)
         ("start in", _listing(start) + ("; observed first" if model.initial_observation else ""))
     )
     rows.append(("discount", f"{model.discount:g}"))
-    span = f"{rewards_of(problem).min():g} to {rewards_of(problem).max():g}"
+    rewards = rewards_of(problem)
+    span = f"{rewards.min():g} to {rewards.max():g}"
     rows.append(("costs" if model.minimize else "rewards", span))
     rows.append(("plans", "full horizon" if problem.full_horizon else "may stop"))
     if whole is not problem:
@@ -66,7 +71,8 @@ def info(source: Source, given: ProblemOptions, as_json: options.AsJson = False)
     ):
         rows.append((name, f"at most {bound:g}{qualifier(own)}"))
     print("\n".join(f"{printable(label):<14} {printable(text)}" for label, text in rows))
-    print("\nhorizon  variables of the ILP")
+    is_endless = problem.horizon == math.inf
+    print("\nno horizon, and so no ILP" if is_endless else "\nhorizon  variables of the ILP")
     for size in sizes[:_MOST_LINES] + sizes[_MOST_LINES:][-1:]:
         count = f"{size['variables']:,}" if size["exact"] else f"about {size['variables']:.3g}"
         count = "over 1e+280" if size["variables"] > 1e280 else count

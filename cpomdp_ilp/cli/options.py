@@ -87,7 +87,8 @@ def wants_progress(asked: bool | None) -> bool:
 
 
 def print_json(content: object) -> None:
-    print(json.dumps(content, allow_nan=False))
+    """JSON has no infinite number, so one becomes null."""
+    print(json.dumps(json.loads(json.dumps(content), parse_constant=lambda _: None)))
 
 
 def check_folders(*paths: Path | None) -> None:

@@ -51,9 +51,8 @@ class PlanOptions:
             raise CpomdpError("a saved plan is randomised or not as it is; leave out --randomised")
         if limits.max_nodes:
             raise CpomdpError("a policy file has its nodes as they are; leave out --max-nodes")
-        if given.horizon is None:
-            given.horizon = saved_horizon(self.policy)
-        problem = given.load(source)
+        saved = saved_horizon(self.policy) if given.horizon is None else None
+        problem = given.load_saved(source, saved)
         plan = ci.load_policy(self.policy, problem)
         if reason := ci.evaluate(problem, plan).reason:
             print(f"warning: this policy does not fit, as {printable(reason)}", file=sys.stderr)
@@ -102,16 +101,22 @@ def simulate(
     plans: PlanOptions,
     runs: Annotated[int, Option(help="How many runs to sample.")] = 10_000,
     confidence: Annotated[float, Option(help="The level of the intervals.")] = 0.95,
+    max_steps: Annotated[
+        int | None, Option(help="With no horizon, where a run is cut. The default is 10,000.")
+    ] = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Estimate a plan's value and usage by sampling, beside the exact figures."""
     problem, plan = plans.load(source, given, limits)
-    sampled = ci.simulate(problem, plan, runs, seed=limits.seed, confidence=confidence)
+    sampled = ci.simulate(
+        problem, plan, runs, seed=limits.seed, confidence=confidence, max_steps=max_steps
+    )
     exact = ci.evaluate(problem, plan)
     if as_json:
         options.print_json(
             {"version": 1, "runs": runs, "confidence": confidence, "value": sampled.value._asdict()}
             | {"usage": [estimate._asdict() for estimate in sampled.usage], "exact": vars(exact)}
+            | {"cut_short": sampled.cut_short}
         )
     else:
         limited = zip(sampled.constraint_names, monitors_of(members_of(problem)[0]), strict=True)
@@ -129,10 +134,13 @@ def timeline(
     plans: PlanOptions,
     table: TableOptions,
     plot: Annotated[Path | None, Option(help="Draw the timeline.")] = None,
+    steps: Annotated[
+        int | None, Option(help="How many first steps to show. Needed with no horizon.")
+    ] = None,
 ) -> None:
     """Show how likely each action is at each step, with the value and the usages so far."""
     table.check(plot)
-    rows = ci.timeline(*plans.load(source, given, limits))
+    rows = ci.timeline(*plans.load(source, given, limits), steps)
     table.deliver(rows)
     if plot:
         ci.plots.plot_timeline(rows, plot)

@@ -20,10 +20,10 @@ from cpomdp_ilp.model.constraints.base import Constraint
 from cpomdp_ilp.model.constraints.chance import ChanceConstraint
 from cpomdp_ilp.model.constraints.penalty import PenaltyConstraint
 from cpomdp_ilp.model.constraints.run_budget import RunBudget
-from cpomdp_ilp.model.internals import mask_of, tables_of
+from cpomdp_ilp.model.internals import coverage_of, mask_of, tables_of
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import Problem
-from cpomdp_ilp.model.team import MAX_MEMBERS, Team
+from cpomdp_ilp.model.team import MAX_MEMBERS, Team, members_of
 
 _OF_ONE_PROBLEM = (
     *("risky", "risk_bound", "hazard", "penalty", "budget", "scope"),
@@ -114,6 +114,9 @@ class ProblemOptions:
     normalise: Annotated[
         bool, Option("--normalise", help="Scale each row of the file's probabilities to sum to 1.")
     ] = False
+    repeat: Annotated[
+        bool, Option("--repeat", help="Cycle through a list of models, as seasons do.")
+    ] = False
     read_time: Annotated[float, Option(help="Seconds for reading PRISM, DRN or RDDL.")] = (
         DEFAULT_SECONDS
     )
@@ -125,13 +128,22 @@ class ProblemOptions:
         """`horizon` and `bound` stand in where neither the source nor the options give one."""
         return self._adapted(read_source(source, self._reader()), horizon, bound)
 
+    def load_saved(self, source: str, horizon: int | None) -> Problem | Team:
+        """With a policy file's `horizon`, unless the options or a property give one."""
+        asked = self.horizon
+        self.horizon = horizon if asked is None and self.property is None else asked
+        given = read_source(source, self._reader())
+        members = () if isinstance(given, POMDP) else members_of(given)
+        if any(coverage_of(member.model).before_property for member in members):
+            self.horizon = asked
+        return self._adapted(given, None)
+
     def _reader(self) -> Reader:
         constants = pairs([item for text in self.const or () for item in _settings(text)])
         selectors = [*(self.risky or ()), *filter(None, (self.terminal, self.reach))]
         caps = Caps.of(self.read_time, self.read_memory)
-        return Reader(
-            constants, self.instance, self.horizon, selectors, caps, self.normalise, self.property
-        )
+        rest = self.normalise, self.property, self.repeat
+        return Reader(constants, self.instance, self.horizon, selectors, caps, *rest)
 
     def _adapted(
         self, given: Problem | POMDP | Team, horizon: int | None, bound: float | None = None
@@ -153,7 +165,7 @@ class ProblemOptions:
     def _applied(self, given: Problem | POMDP, horizon: int | None, bound: float | None) -> Problem:
         values, model = dict(vars(self)), model_and_goal(given)[0]
         if isinstance(given, POMDP) and self.horizon is None and self.property is None:
-            values["horizon"] = horizon
+            values["horizon"] = horizon and min(horizon, given.max_horizon or horizon)
         if self.terminal is not None:  # The flag adds to the model's own terminal states.
             added = mask_of(model, _states(model, self.terminal), "terminal")
             values["terminal"] = tables_of(model).terminal | added

@@ -7,6 +7,7 @@ take it as a key. The command line takes it once `ProblemOptions` has a field of
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from cpomdp_ilp.model.internals import coverage_of, mask_of, tables_of
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.reach_avoid import reach_avoid
+from cpomdp_ilp.model.steps import SteppedPOMDP
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,8 @@ def build_problem(
 
 
 def _own_horizon(model: POMDP, settings: ProblemSettings) -> Any:
+    if isinstance(model, SteppedPOMDP) and not model.repeat:
+        return len(model.steps)
     if model.discount < 1 and settings.reach is None:
         return math.inf
     raise CpomdpError(
@@ -122,6 +126,9 @@ def _of_property(
 
 
 def _changed_model(model: POMDP, settings: ProblemSettings) -> POMDP:
+    if isinstance(model, SteppedPOMDP) and settings.unavailable:  # Each step has its own.
+        changed = cache(lambda own: _changed_model(own, settings))
+        return model.replace(steps=map(changed, model.steps))
     changes = _objective(model, settings)
     if settings.discount is not None:
         changes["discount"] = settings.discount

@@ -17,6 +17,7 @@ from cpomdp_ilp.formats.models import foreign_kind
 from cpomdp_ilp.formats.problem_settings import SETTINGS, ProblemSettings, build_problem
 from cpomdp_ilp.formats.sources import Reader, beside, named_hazard, named_table
 from cpomdp_ilp.formats.text import check_version, prefixed, reading
+from cpomdp_ilp.inputs.by_step import ByStep
 from cpomdp_ilp.inputs.tables import check_not_averaged
 from cpomdp_ilp.model.constraints.base import BY_STATE, Constraint
 from cpomdp_ilp.model.constraints.chance import ChanceConstraint
@@ -30,7 +31,7 @@ from cpomdp_ilp.model.team import MAX_MEMBERS, Team
 
 VERSION = 3  # Each version only adds keys and values, so files of all are read alike.
 _REQUIRED = ("version", "model")
-_OPTIONAL = (*SETTINGS, "constraints", "constants", "instance", "normalise")
+_OPTIONAL = (*SETTINGS, "constraints", "constants", "instance", "normalise", "repeat")
 _QUESTION = ("horizon", "full_horizon", "discount", "reach", "maximize", "minimize")
 # For each kind of constraint: the keys that tell it, those that it needs, and those that it takes.
 _KINDS = {
@@ -128,8 +129,13 @@ def _problem(document: dict[str, Any], folder: Path, asked: Reader) -> Problem:
     normalise = checks.flag("normalise", keys.get("normalise", False)) or asked.normalise
     text = keys.get("property")
     checks.instance("property", "" if text is None else text, str)
-    reader = Reader(constants, instance, furthest, selectors, asked.caps, normalise, text)
-    source = reader.read(_file_name("model", keys["model"]), folder)
+    repeat = checks.flag("repeat", keys.get("repeat", False)) or asked.repeat
+    reader = Reader(constants, instance, furthest, selectors, asked.caps, normalise, text, repeat)
+    source: POMDP | Problem
+    if isinstance(named := keys["model"], list) and named:
+        source = reader.read_steps([_file_name("each model", own) for own in named], folder)
+    else:
+        source = reader.read(_file_name("model", named), folder)
 
     def constraints_for(model: POMDP, horizon: int) -> list[Constraint]:
         constraints = []
@@ -198,8 +204,11 @@ def _constraint(name: str, table: Any, model: POMDP, horizon: int, folder: Path)
     listed = [read(word, own) for own in (value if by_step else [value])]
     for own in listed if word == "cost" else ():
         check_not_averaged(word, own, BY_STATE)
-    tables = [cost_table(word, own, model, 1)[0] for own in listed]
     kind = PenaltyConstraint if word == "penalty" else RunBudget
+    if isinstance(listed[0], ByStep) and not by_step:
+        return kind(listed[0], name=name, **keys)
+    listed = [own[t] if isinstance(own, ByStep) else own for t, own in enumerate(listed)]
+    tables = [cost_table(word, own, model, 1)[0] for own in listed]
     return kind(np.array(tables) if by_step else tables[0], name=name, **keys)
 
 

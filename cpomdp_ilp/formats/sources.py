@@ -3,7 +3,8 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,7 @@ from cpomdp_ilp.inputs.expressions.evaluation import FUNCTIONS
 from cpomdp_ilp.model.internals import tables_of
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import MAX_HORIZON, Problem
+from cpomdp_ilp.model.steps import from_steps
 
 GYMNASIUM = "gym:"
 OWN_HAZARD = "model"
@@ -38,6 +40,7 @@ class Reader:
         constants: Of a PRISM program, or the settings of an environment.
         instance, horizon, property: For RDDL, whose states are enumerated up to the horizon.
         selectors: The texts that will choose states. In RDDL they may be expressions of its own.
+        repeat: Whether a list of models starts again after its last.
     """
 
     constants: Mapping[str, Any] = field(default_factory=dict)
@@ -47,9 +50,24 @@ class Reader:
     caps: Caps = field(default_factory=Caps)
     normalise: bool = False
     property: str | None = None
+    repeat: bool = False
+
+    def read_steps(self, names: Sequence[str], folder: Path) -> POMDP:
+        """A model for each step. A file that is named several times is read once."""
+
+        @cache
+        def read(name: str) -> POMDP:
+            if isinstance(model := replace(self, repeat=False).read(name, folder), Problem):
+                raise CpomdpError(
+                    f"{name} is RDDL, which gives a problem, and not one step's model"
+                )
+            return model
+
+        return from_steps(map(read, names), self.repeat)
 
     def read(self, name: str, folder: Path, text: str | None = None) -> POMDP | Problem:
         """`text` is the file's, if it has been read: a pipe can be read only once."""
+        self.check_no_repeat()
         if name.startswith(GYMNASIUM):
             self._check_no_instance()
             return from_gymnasium_id(name.removeprefix(GYMNASIUM), self.constants, self.normalise)
@@ -83,6 +101,10 @@ class Reader:
             with prefixed("the property"):
                 horizon = parse_property(self.property).horizon({})
         return MAX_HORIZON if horizon == math.inf else horizon
+
+    def check_no_repeat(self) -> None:
+        if self.repeat:
+            raise CpomdpError("repeat (--repeat) cycles through a list of models, and this is one")
 
     def _check_no_instance(self) -> None:
         if self.instance is not None:

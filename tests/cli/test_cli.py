@@ -327,3 +327,59 @@ def test_expressions_select_states(cli):
     source = f"{ROOT}/examples/bridge.prism --const hearing=0.8 --horizon 4"
     states = "--reach min(place,3)=2 --risky place>2,bad --risk-bound 0.04"
     assert json.loads(cli(f"solve {source} {states} --json")[1])["value"] == pytest.approx(0.64)
+
+
+V3 = ROOT / "tests" / "data" / "v3"
+DRY, SEASONS = V3 / "dry.pomdp", f"{V3 / 'dry.pomdp'},{V3 / 'wet.pomdp'}"
+
+
+def strict_json(text):
+    return json.loads(text, parse_constant=pytest.fail)
+
+
+@pytest.mark.parametrize(
+    ("line", "value"),
+    [
+        (SEASONS, 3 + 0.9 * 4 / 2),
+        (f"{SEASONS} --repeat --horizon 3 --discount 1", 3 + 0.9 * (4 + 0.5 * 3)),
+        (f"{SEASONS} --risky down --risk-bound 0.5", 3),
+        (f"{SEASONS} --reach down", 0.55),
+        (f"{SEASONS} --property Pmax=?[F[0,2]down]", 0.55),
+        (f"{V3 / 'property.toml'}", 0.19),
+        (f"{V3 / 'property.toml'} --property Pmax=?[F[0,1]down]", 0.1),
+        (f"{V3 / 'property.toml'} --penalty work=1 --budget 1", 0.1),
+    ],
+)
+def test_steps_and_properties(cli, line, value):
+    status, output, errors = cli(f"solve {line} --json")
+    assert (status, errors) == (0, "")
+    assert strict_json(output)["value"] == pytest.approx(value)
+
+
+def test_info_tells_of_steps_and_of_no_horizon(cli):
+    assert strict_json(cli(f"info {SEASONS} --json")[1])["ilp"][-1]["horizon"] == 2
+    assert strict_json(cli(f"info {DRY} --json")[1])["ilp"][-1]["horizon"] == 8
+    output = cli(f"info {V3 / 'seasons.toml'}")[1]
+    assert "2, which repeat" in output and "no horizon" in output
+
+
+@pytest.mark.parametrize(
+    ("line", "why"),
+    [
+        (f"solve {DRY} --discount 1", "needs a horizon"),
+        (f"solve {DRY} --horizon never", "whole number of steps, or inf"),
+        (f"solve {DRY} --repeat", "list of models"),
+        ("solve tiger --repeat", "list of models"),
+        (f"solve {SEASONS},gone.pomdp", "gone.pomdp: cannot read"),
+        (f"solve {SEASONS} --horizon 3", "end after 2 steps"),
+        (f"solve {V3 / 'property.toml'} --horizon 3", "step bound is the horizon"),
+        (f"solve {V3 / 'property.toml'} --reach up", "remove reach"),
+        (f"solve {DRY} --cost work=1 --run-budget 3", "finite horizon"),
+        ("solve grid --horizon inf", "finite horizon"),
+        (f"export {DRY} -o plan.lp", "horizon"),
+        (f"run {DRY} --replan", "horizon"),
+    ],
+)
+def test_what_needs_another_horizon_is_refused(cli, line, why):
+    status, _, errors = cli(line)
+    assert status == 2 and why in errors

@@ -17,6 +17,7 @@ from cpomdp_ilp.formats.pomdp.parser import HEADERS
 from cpomdp_ilp.formats.pomdp.reader import EXTRAS, EXTRAS_VERSION
 from cpomdp_ilp.model.internals import tables_of
 from cpomdp_ilp.model.pomdp import POMDP
+from cpomdp_ilp.model.steps import SteppedPOMDP
 
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_-]*")
 _RESERVED = {
@@ -37,12 +38,17 @@ def write_model(model: POMDP, path: PathLike) -> None:
 
     Raises:
         CpomdpError: If the file cannot be written, or the model has what the format lacks, such as
-            unavailable actions, a hazard or penalties.
+            unavailable actions, a hazard, penalties or tables by step.
     """
     checks.instance("model", model, POMDP)
     suffix = as_path(path).suffix.lower()
     if suffix == ".pomdpx":
         raise CpomdpError("only the .pomdp format can be written; end the name in .pomdp")
+    if isinstance(model, SteppedPOMDP):
+        raise CpomdpError(
+            "a .pomdp file has one table for all steps; write each of model.steps to a file of "
+            "its own, and list those in a problem file"
+        )
     tables = tables_of(model)
     if not tables.available.all() or not (tables.initial_observation is None or _is_mdp(model)):
         raise CpomdpError(
