@@ -27,7 +27,7 @@ FORCED = ("lazy", "short lists", "priced", "no tree")
 ROUTES = ("auto", "graph", *FORCED, *MIP_BACKENDS)
 
 
-def guarantee_case(seed, kinds=None):
+def guarantee_case(seed, kinds=None, changed=lambda member: member):
     """A case, and its oracle. Every third is a team, unless the `kinds` are given."""
     rng = np.random.default_rng([seed, 2])
     is_team = seed % 3 == 2 and not kinds
@@ -38,7 +38,7 @@ def guarantee_case(seed, kinds=None):
     ]
     depth = 5 - len(kinds) - is_team - (len(kinds) > 1 and any("history" in kind for kind in kinds))
     members = [
-        member_case(rng, kinds, depth)
+        changed(member_case(rng, kinds, depth))
         for _ in range(rng.integers(1, 4 - len(kinds) + 1) if is_team else 1)
     ]
     for member in members:
@@ -166,7 +166,11 @@ def _wrong_advice(oracle, result):
 def run_case(seed, routes=ROUTES):
     """A tally of (route, event), and a line for each fault."""
     case, oracle = guarantee_case(seed)
-    problem, gap = to_problem(case), GAPS[seed % len(GAPS)]
+    return run_routes(seed, case, oracle, to_problem(case), routes)
+
+
+def run_routes(seed, case, oracle, problem, routes):
+    gap = GAPS[seed % len(GAPS)]
     per_history = any(map(is_per_history, oracle.members[0].constraints))
     applies = {
         "short lists": per_history,
