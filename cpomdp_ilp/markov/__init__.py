@@ -1,0 +1,1 @@
+"""Markov chains and MDPs as sparse arrays: expected totals, reachability and end components."""
