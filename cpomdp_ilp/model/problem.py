@@ -22,6 +22,7 @@ from cpomdp_ilp.inputs.tables import Table, finite_where, laid_out, shaped
 from cpomdp_ilp.model.constraints.base import FIT_TOLERANCE, Constraint
 from cpomdp_ilp.model.constraints.chance import risks_among
 from cpomdp_ilp.model.constraints.monitor import Monitor
+from cpomdp_ilp.model.infinite_horizon import check_infinite
 from cpomdp_ilp.model.pomdp import MAX_HORIZON as MAX_HORIZON
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.revisions import Revisable
@@ -116,7 +117,8 @@ class Problem(Revisable):
         self._given["full_horizon"] = None if full_horizon is None else self.full_horizon
         self.__setstate__({"_is_built": True})
         read_only(vars(self))
-        self._stationary()
+        if horizon == math.inf and self._stationary() is self:
+            check_infinite(model, self._monitors, self.full_horizon, self.terminal_reward)
 
     @property
     def bounds(self) -> tuple[float, ...]:
