@@ -80,8 +80,9 @@ def _check_total(model: POMDP, final: Table, ended: Bools, full_horizon: bool) -
         looping = graph.end_components(choices)[0] if (reward > 0).any() else choices
         for choice in np.flatnonzero(looping & (reward > 0))[:1]:
             raise CpomdpError(
-                f"with no horizon and no discount the total reward may be unbounded: {where(choice)}"
-                f", and a run can come back to that for ever; {_CURE}, or make the goal terminal"
+                "with no horizon and no discount the total reward may be unbounded: "
+                f"{where(choice)}, and a run can come back to that for ever; {_CURE}, or make the "
+                "goal terminal"
             )
     elif full_horizon:
         is_bound = must_end(model, full_horizon)

@@ -22,6 +22,7 @@ from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.policy.graph import STOP, UNSEEN, PolicyGraph
 from cpomdp_ilp.policy.reachable import check_available
+from cpomdp_ilp.policy.total_payoff import total_payoff
 
 _FEW_PAIRS, _TOO_FEW_FOR_SCIPY = 30_000, 3000
 _POOLING_GAIN = 6  # An entry of a sparse product takes this many times less than a listed pair.
@@ -103,6 +104,8 @@ def expectation(
     model, monitors, layers = problem.model, problem._monitors, _Layers(problem)
     if unknown := [own for own in monitors if not (isinstance(own, _CHECKED) or own.has_memory)]:
         raise NotImplementedError(f"the evaluator cannot check a {type(unknown[0]).__name__}")
+    if problem.horizon == np.inf:
+        return Expectation(*total_payoff(problem, graph))
     risks = {k: monitor for k, monitor in enumerate(monitors) if isinstance(monitor, RiskMonitor)}
     earned, usage = np.zeros(2), np.zeros(len(monitors))  # The value, and its magnitude.
 
