@@ -19,6 +19,8 @@ from shutil import copyfileobj
 from tempfile import TemporaryFile
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from cpomdp_ilp._util.files import PathLike, as_path, replacing
 from cpomdp_ilp._util.identity import stable_text
 from cpomdp_ilp.errors import CpomdpError, CpomdpWarning, TooLargeError
@@ -27,7 +29,15 @@ from cpomdp_ilp.model.constraints.chance import RiskMonitor
 from cpomdp_ilp.model.constraints.monitor import at_step
 from cpomdp_ilp.model.constraints.penalty import PenaltyMonitor
 from cpomdp_ilp.model.constraints.run_budget import BudgetMonitor
-from cpomdp_ilp.model.internals import monitors_of, rewards_of, step_models, table_at, tables_of
+from cpomdp_ilp.model.infinite_horizon import ended_states, must_end
+from cpomdp_ilp.model.internals import (
+    monitors_of,
+    rewards_of,
+    stationary,
+    step_models,
+    table_at,
+    tables_of,
+)
 from cpomdp_ilp.policy.graph import STOP, UNSEEN
 from cpomdp_ilp.policy.mixture import Mixture, Plan, as_mixture
 from cpomdp_ilp.policy.policy import graph_of
@@ -103,6 +113,10 @@ class _Chain:
         self._tables, self._monitors = tables_of(self._problem.model), monitors_of(self._problem)
         self._is_endless = self._problem.horizon == math.inf
         self._period = len(getattr(self._problem.model, "steps", [0]))
+        self._ends = np.zeros_like(self._tables.terminal)  # where a run ends with no horizon
+        if self._is_endless:
+            plain = stationary(self._problem)
+            self._ends = ended_states(plain.model, monitors_of(plain), plain.full_horizon)
         self._risks = {
             k: own for k, own in enumerate(self._monitors) if isinstance(own, RiskMonitor)
         }
@@ -143,8 +157,7 @@ class _Chain:
         model = self._problem.model
         total = "C" if self._is_endless and model.discount == 1 else f'F "{_END}"'
         # A run that has to end costs inf if it may not, which is what F says.
-        must_end = model.minimize and self._tables.terminal.any()
-        path = f'F "{_END}"' if must_end else total
+        path = f'F "{_END}"' if must_end(model, self._problem.full_horizon) else total
         found = {"value": f'R{{"value"}}=? [{path}]'}
         for k, (name, word) in enumerate(
             zip(self._problem.constraint_names, self._words, strict=True)
@@ -217,8 +230,7 @@ class _Chain:
         labels = [*self._labels.get(own.state, []), *[_END] * (not own.counts)]
         if own.has_acted:
             labels = [*(self._words[k] for k in sorted(own.failed)), *labels]
-            has_ended = self._is_endless and self._tables.terminal[own.state]
-            if own.step < problem.horizon and not has_ended:
+            if own.step < problem.horizon and not self._ends[own.state]:
                 return rewards, labels, about, self._observing(own)
             if problem.terminal_reward is not None:
                 rewards[0] = self._reward(problem.terminal_reward[own.state], own.step)

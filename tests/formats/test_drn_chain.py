@@ -146,3 +146,48 @@ def test_costs_that_just_fill_a_budget_are_no_overrun(cost, budget, steps, numbe
         chain, question = stormpy.build_model_from_drn[number](path), stormpy.parse_property(text)
         found = stormpy.model_checking(chain, question, only_initial_states=True)
         assert float(found.get_value(0)) == overrun
+
+
+def random_controller(seed, horizon, discount=1.0, minimize=False):
+    """On one to three steps' tables. The states 3 and 4 absorb, and earn nothing."""
+    rng, S = np.random.default_rng(seed), 5
+
+    def step():
+        transition = rng.integers(0, 3, (2, S, S)) + np.eye(S)
+        transition[:, 3:], transition[:, :3, 4] = np.eye(S)[3:], transition[:, :3, 4] * (seed % 3)
+        transition[:, :3, 3] += 1
+        observation, acts = rng.integers(1, 4, (2, S, 2)), (np.arange(S) < 3)[:, None]
+        return ci.POMDP(
+            transition / transition.sum(2, keepdims=True),
+            observation / observation.sum(2, keepdims=True),
+            rng.integers(-2 * (discount < 1), 5, (S, 2)) * acts,
+            [0.5, 0.25, 0.125, 0.125, 0],
+            discount,
+            minimize,
+            terminal=[3] if seed % 4 else [],
+            terminal_reward=[0, 0, 0, 2, 0] if seed % 4 and discount == 1 else None,
+            hazard=rng.integers(0, 2, (S, 2)) * acts / 8,
+            penalties={"fuel": rng.integers(0, 3, (S, 2)) * acts},
+        )
+
+    model = ci.from_steps([step() for _ in range(2 + seed % 2)], True) if seed % 5 > 1 else step()
+    limits = [ci.ChanceConstraint([2], 1), ci.ChanceConstraint([4], 1, hazard=model.hazard)]
+    limits = [*limits[: 2 * (seed < 8)], ci.PenaltyConstraint(model.penalties["fuel"], 1)]
+    problem = ci.Problem(model, horizon, limits, full_horizon=minimize)
+    targets = [0, 1, 2, None][: 4 - minimize]
+    nodes = {n: (n % 2, {o: targets[rng.integers(len(targets))] for o in (0, 1)}) for n in range(3)}
+    return ci.Policy.from_graph(problem, nodes, 0)
+
+
+@pytest.mark.parametrize(
+    ("horizon", "discount", "minimize"),
+    [(5, 0.9, False), (math.inf, 0.9, False), (math.inf, 1, False), (math.inf, 1, True)],
+)
+def test_cycles_and_steps_with_and_without_a_horizon(tmp_path, horizon, discount, minimize):
+    values = []
+    for seed in range(10):
+        policy = random_controller(seed, horizon, discount, minimize)
+        ours, theirs = ci.evaluate(policy.problem, policy), checked(policy, tmp_path / "plan.drn")
+        assert [ours.value, *ours.usage] == pytest.approx([*map(float, theirs)], rel=1e-9), seed
+        values.append(ours.value)
+    assert (math.inf in values) == minimize and len(set(values)) > 3

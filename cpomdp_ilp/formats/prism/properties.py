@@ -19,10 +19,16 @@ from cpomdp_ilp.inputs.reachability import fewest_steps
 from cpomdp_ilp.model.constraints.base import Constraint
 from cpomdp_ilp.model.constraints.chance import RiskMonitor
 from cpomdp_ilp.model.constraints.penalty import PenaltyMonitor
-from cpomdp_ilp.model.internals import coverage_of, mask_of, monitors_of, tables_of, with_coverage
+from cpomdp_ilp.model.internals import (
+    coverage_of,
+    mask_of,
+    monitors_of,
+    step_models,
+    tables_of,
+    with_coverage,
+)
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import Problem
-from cpomdp_ilp.model.steps import SteppedPOMDP
 
 
 def from_property(
@@ -73,8 +79,9 @@ def from_property(
     ended = with_coverage(ended, replace(coverage_of(ended), before_property=(model, text)))
     if horizon == math.inf and asked.is_reward and asked.goal and not asked.minimize:
         _check_is_sure(ended, goal)
-    problem = Problem(ended, horizon, constraints, full_horizon=True)
-    return _least(problem, asked, goal) if horizon == math.inf and asked.minimize else problem
+    if horizon == math.inf and asked.minimize:
+        ended, constraints = _least(ended, asked, goal, constraints)
+    return Problem(ended, horizon, constraints, full_horizon=True)
 
 
 def read_property(model: POMDP, text: str) -> tuple[Property, int]:
@@ -112,42 +119,49 @@ def _structure(model: POMDP, name: str | None) -> Any:
     return model.penalties[names[0] if name is None else name]
 
 
-def _least(problem: Problem, asked: Property, goal: Bools) -> Problem:
-    """With no horizon, a policy that minimises must reach a terminal state.
+def _least(model: POMDP, asked: Property, goal: Bools, constraints: Any) -> tuple[POMDP, Any]:
+    """With no horizon, a policy that minimises must reach a terminal state, or a risky dead end.
 
     PRISM asks that only of R over F, and only the goal will do. So other terminal states go on.
     """
-    model = problem.model
     tables, starts = tables_of(model), model.initial_belief > 0
     terminal = goal if asked.is_reward else _nowhere(model)
-    if goal[starts].all() or (asked.is_reward and (terminal == tables.terminal).all()):
-        return problem
+    is_kept = asked.is_reward and (terminal == tables.terminal).all()
+    if goal[starts].all() or (is_kept and len(step_models(model)) > 1):
+        return model, constraints
     _check_is_plain(model)
-    reward = model.reward
+    reward = model.reward.copy()
     if not asked.is_reward:
         if goal[starts].any():
             raise CpomdpError(
                 "the property: its goal may hold at the start; give Pmin a step bound, or start "
                 "outside the goal"
             )
-        entering = (tables.transition @ (1.0 * goal)).reshape(-1, len(goal)).T
-        reward = np.where(tables.terminal[:, None], 0.0, entering)
-    return _with_terminal(problem, terminal, reward)
+        reward = (tables.transition @ (1.0 * goal)).reshape(-1, len(goal)).T
+        reward[tables.terminal] = 0.0
+    elif asked.goal:  # A dead end costs inf in any case. One that is not free ends no run.
+        _, sources, targets = _edges(model)
+        reward[~np.isin(np.arange(len(goal)), sources[sources != targets]) & ~goal] = 1.0
+    if is_kept:
+        return model.replace(reward=reward), constraints
+    return _with_terminal(model, constraints, terminal, reward)
 
 
 def _check_is_plain(model: POMDP) -> None:
-    if isinstance(model, SteppedPOMDP):
+    if len(step_models(model)) > 1:
         raise CpomdpError("the property: this one needs a step bound where tables change by step")
 
 
-def _with_terminal(problem: Problem, terminal: Bools, reward: Any) -> Problem:
+def _with_terminal(model: POMDP, given: Any, terminal: Bools, reward: Any) -> tuple[POMDP, Any]:
     """The states that are no longer terminal still absorb, and no constraint counts in them."""
-    model, tables = problem.model, tables_of(problem.model)
+    tables = tables_of(model)
     if model.num_states > len(model.original_states):
         raise CpomdpError(
             "the property: this one needs a step bound where observations depend on the previous "
             "state"
         )
+    # This only lays out the constraints. With a discount, no total is refused.
+    problem = Problem(model.replace(discount=0.5, terminal_reward=None), math.inf, given)
     constraints: list[Any] = list(problem.constraints)
     for k, monitor in enumerate(monitors_of(problem)):
         if isinstance(monitor, PenaltyMonitor):
@@ -167,7 +181,7 @@ def _with_terminal(problem: Problem, terminal: Bools, reward: Any) -> Problem:
         hazard=None,
         penalties={k: own * ~tables.terminal[:, None] for k, own in model.penalties.items()},
     )
-    return Problem(going_on, problem.horizon, constraints, full_horizon=True)
+    return going_on, constraints
 
 
 def _check_is_sure(model: POMDP, goal: Bools) -> None:
