@@ -24,6 +24,10 @@ def rewards_bound(problem: Problem) -> float:
     final = np.zeros(1) if problem.terminal_reward is None else problem.terminal_reward
     if problem.step_reward is None:
         most = np.array([(sign * own.reward).max() for own in step_models(problem.model)])
+        if problem.horizon == np.inf:
+            steps = 1 / (1 - problem.model.discount) if problem.model.discount < 1 else np.inf
+            earned = steps * most.max() if most.max() > 0 else 0.0
+            return float(earned + max((sign * final).max(), 0)) * (1 + 1e-12)
         steps = most[table_at(problem.model, np.arange(problem.horizon))]
     else:
         steps = (sign * rewards_of(problem)).max(axis=(1, 2))

@@ -60,6 +60,7 @@ class Dynamics(NamedTuple):
     may_stop: bool
     model_state: Ints  # [s]: the state of the model that it is a copy of
     table_start: Ints  # [t]: a multiple of the number of states
+    is_stationary: bool = False  # with no horizon: step 0 stands for any step, and 1 for the next
 
     @property
     def num_states(self) -> int:

@@ -13,6 +13,7 @@ from cpomdp_ilp._util.limits import Limits
 from cpomdp_ilp.compile.dynamics import Dynamics
 from cpomdp_ilp.compile.memory_product import dynamics_of
 from cpomdp_ilp.compile.symmetry import waiting_last
+from cpomdp_ilp.compile.total_reward import NO_LIMIT, Ending, total_reward
 from cpomdp_ilp.model.constraints.base import FIT_TOLERANCE
 from cpomdp_ilp.model.constraints.monitor import Monitor
 from cpomdp_ilp.model.internals import monitors_of, with_constraints, with_monitors
@@ -26,7 +27,7 @@ T = TypeVar("T")
 # A usage is a sum of non-negative terms: its relative error is at most 1.1e-12 at the longest
 # horizon, whatever their sizes. If it were more, the final check would still reject the policy.
 _SAFETY = 2e-12
-_NO_LIMIT = 1e120  # No usage comes near it, and it can still be multiplied.
+_ENDLESS_SAFETY = 8e-10  # With no horizon, usages come from linear systems.
 
 
 class Instance(Fixed):
@@ -54,6 +55,7 @@ class Instance(Fixed):
         self.may_be_empty = True
         self._columns = np.arange(1, 1 + len(self.capacity))  # of the source's payoffs
         self._compiled: list[Dynamics] = []  # with all policies, and with one of each symmetric set
+        self._ending: list[Ending] = []
         self._caches: dict[type, Any] = {}
 
     @property
@@ -80,6 +82,16 @@ class Instance(Fixed):
         return -1.0 if self.source.model.minimize else 1.0
 
     @property
+    def is_endless(self) -> bool:
+        """Whether it has no horizon."""
+        return self.subject.horizon == np.inf
+
+    @property
+    def ending(self) -> Ending:
+        """Of a compiled instance with no horizon."""
+        return self._ending[0]
+
+    @property
     def per_history(self) -> np.ndarray:
         """For each constraint, whether it must hold for every history."""
         return np.array([monitor.every_history for monitor in self.monitors], bool)
@@ -93,7 +105,10 @@ class Instance(Fixed):
         """Make the arrays. In a tree of over `symmetric_from` variables, symmetry is broken."""
         if not self._compiled:
             whole = reduced = dynamics_of(self.source, limits)
-            if whole.most_histories()[1] > symmetric_from:
+            if self.is_endless:
+                whole, ending = total_reward(self.source, whole, limits)
+                reduced, self._ending[:] = whole, [ending]
+            elif whole.most_histories()[1] > symmetric_from:
                 reduced = waiting_last(self.source, whole, limits)
             self._compiled += whole, reduced
         limits.held = self.dynamics.num_bytes * (2 if self.unreduced else 1)
@@ -166,5 +181,5 @@ class Instance(Fixed):
 
 
 def _capacity(subject: Problem | Team) -> Floats:
-    bounds = np.minimum(np.array(subject.bounds, np.float64), _NO_LIMIT)
-    return bounds * (1 + FIT_TOLERANCE - _SAFETY)
+    bounds = np.minimum(np.array(subject.bounds, np.float64), NO_LIMIT)
+    return bounds * (1 + FIT_TOLERANCE - (_SAFETY if subject.horizon < np.inf else _ENDLESS_SAFETY))

@@ -173,7 +173,7 @@ class Result:
             "usage": list(self.usage) if self.has_plan else None,
             "constraints": list(self.problem.constraint_names),
             "constraint_bounds": list(self.problem.bounds),
-            "horizon": self.problem.horizon,
+            "horizon": finite(self.problem.horizon) and self.problem.horizon,
             "full_horizon": self.problem.full_horizon,
             "minimize": members_of(self.problem)[0].model.minimize,
             "backend": self.backend,
@@ -223,7 +223,9 @@ class Result:
         if isinstance(problem, Team):
             rows.append(("team", f"{len(problem):,} members, whose values and usages are summed"))
         reach = "full horizon" if problem.full_horizon else "the plan may stop"
-        rows.append(("horizon", f"{problem.horizon} ({reach})"))
+        rows.append(
+            ("horizon", f"{problem.horizon if finite(problem.horizon) else 'none'} ({reach})")
+        )
         sources = ("plan", self.plan_stage), ("bound", self.proof_stage)
         stages = "".join(f", {what} by {by}" for what, by in sources if by)
         rows.append(("solved", f"{self.backend} in {stats.total_time:.3g} s{stages}"))

@@ -28,6 +28,32 @@ def without_duplicates(graph: PolicyGraph) -> PolicyGraph:
     )
 
 
+def minimised(graph: PolicyGraph) -> PolicyGraph:
+    """The same for a graph with cycles, by refining 64-bit hashes of the nodes' futures."""
+    source, seen = np.divmod(graph.key, graph.width)
+    start, count = offsets(np.bincount(source, minlength=len(graph.action))), 0
+    kind, salt = _mixed(graph.action.astype(np.uint64)), _mixed(seen.astype(np.uint64))
+    while count < (count := len(np.unique(kind))):
+        for _ in range(8):
+            sums = np.append(np.uint64(0), _mixed(kind[graph.target] ^ salt).cumsum())
+            kind = _mixed(kind + np.diff(sums[start]))
+    order = np.append(0, np.arange(len(kind) - 1, 0, -1))
+    _, first, leader = np.unique(kind[order], return_index=True, return_inverse=True)
+    number, kept = np.empty(len(kind), np.int64), order[np.sort(first)]
+    number[order] = np.argsort(np.argsort(first))[leader]
+    edges = np.isin(source, kept)
+    ends = number[source[edges]], seen[edges], number[graph.target[edges]]
+    return PolicyGraph.of(graph.action[kept], *ends, graph.width)
+
+
+def _mixed(keys: np.ndarray) -> np.ndarray:
+    """The finaliser of SplitMix64."""
+    keys = keys + np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        keys = (keys ^ (keys >> np.uint64(shift))) * np.uint64(factor)
+    return keys ^ (keys >> np.uint64(31))
+
+
 @kernel
 def _find_leaders(
     action: Ints, start: Ints, seen: Ints, target: Ints, known: Ints, leader: Ints
