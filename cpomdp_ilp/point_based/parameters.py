@@ -50,5 +50,14 @@ TRIALS_PER_PASS = 4.0  # A pass over all points waits for this many times its wo
 STALE_MULTIPLIERS = 0.1  # unless old multipliers cause this share of the gap.
 MULTIPLIER_STEP = 1.2  # A loose bound is lowest at multipliers of its own, sought in such steps.
 
+# No horizon.
+FIRST_RUN_LENGTH = 64  # With no discount. It doubles when the deeper half of the runs has made
+DEEP_GAINS = 0.15  # this share of the new nodes.
+LEAST_REACH = 0.03  # With a discount, runs end where so few of them would be left.
+UNIFORM_COUNT = 0.01  # A block's uniform belief counts as met so often.
+OLDEST = 4  # A node leaves once its block has been swept so often without it.
+CYCLE_SHARE = 1.0  # The work of closing cycles, for each unit of work on backups.
+GOOD_COPIES = 0.8  # If fewer of the copies are as good as their nodes, fewer nodes are copied.
+
 # Shares of the memory limit. A sweep holds two α-vector sets, and arrays grow by copying.
-VECTOR_MEMORY, POINT_MEMORY, PREFIX_MEMORY = 0.12, 0.3, 0.05
+VECTOR_MEMORY, POINT_MEMORY, PREFIX_MEMORY, CYCLE_MEMORY = 0.12, 0.3, 0.05, 0.2

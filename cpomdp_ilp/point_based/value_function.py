@@ -44,6 +44,16 @@ class ValueFunction:
         self._largest = float(stakes[0])
         self._reach = weight**parameters.REACH_POWER
 
+    @property
+    def num_steps(self) -> int:
+        return self.dynamics.horizon
+
+    def suits(self, capacity: Floats) -> bool:
+        return True
+
+    def new_upper_bound(self, limits: Limits) -> UpperBound:
+        return UpperBound(self.dynamics, self.blocks, limits)
+
     def seed(self) -> int:
         return int(self.random.integers(2**62))
 

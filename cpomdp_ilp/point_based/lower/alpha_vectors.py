@@ -21,7 +21,10 @@ SCORE = 0  # The table's first column. The value and the usages follow.
 
 
 class Nodes(NamedTuple):
-    """Every node that a plan may pass through, with or without a vector. Children come first."""
+    """Every node that a plan may pass through, with or without a vector.
+
+    Children come first, except in cycles.
+    """
 
     action: SmallInts
     block: SmallInts
@@ -42,6 +45,7 @@ class AlphaVectors(NamedTuple):
     node: Ints  # for each slot
     used: Ints  # for each slot: the sweep in which it was last the best at some belief
     filled: Ints  # how much of the slots, and of the table
+    stride: Ints2  # the length of a bucket's rows: its nodes, and any room for more
 
 
 class Lookup(NamedTuple):
@@ -61,9 +65,8 @@ def no_nodes() -> Nodes:
 def no_vectors(blocks: Blocks, num_slots: int = 0, num_entries: int = 0) -> AlphaVectors:
     first, count, offset = np.zeros((3, *blocks.size.shape), np.int64)
     node, used = np.zeros((2, num_slots), np.int64)
-    return AlphaVectors(
-        first, count, offset, np.empty(num_entries + LANES), node, used, np.zeros(2, np.int64)
-    )
+    table, filled = np.empty(num_entries + LANES), np.zeros(2, np.int64)
+    return AlphaVectors(first, count, offset, table, node, used, filled, count)
 
 
 def lookup_for(blocks: Blocks, most_nodes: int) -> Lookup:
@@ -85,8 +88,7 @@ def weigh(weights: Floats, payoff: Floats) -> float:
 def column_at(blocks: Blocks, alphas: AlphaVectors, step: int, block: int, column: int) -> int:
     """Where a column of a bucket begins in the table."""
     return int(
-        alphas.offset[step, block]
-        + column * blocks.size[step, block] * alphas.num_nodes[step, block]
+        alphas.offset[step, block] + column * blocks.size[step, block] * alphas.stride[step, block]
     )
 
 
@@ -96,10 +98,10 @@ def rows_of(
 ) -> tuple[Ints, int]:
     """Where each of a belief's states has its row of a column, and how long those rows are."""
     block, rows = blocks.of[states[0]], lookup.rows[: len(states)]
-    count, start = alphas.num_nodes[step, block], column_at(blocks, alphas, step, block, column)
+    stride, start = alphas.stride[step, block], column_at(blocks, alphas, step, block, column)
     for entry, state in enumerate(states):
-        rows[entry] = start + blocks.rank[state] * count
-    return rows, count
+        rows[entry] = start + blocks.rank[state] * stride
+    return rows, alphas.num_nodes[step, block]
 
 
 @helper

@@ -41,6 +41,7 @@ class SweepSettings(NamedTuple):
     least_mass: float  # lighter entries of a belief have no say in the choice of a node
     least_gain: float  # what a new node must gain over the α-vector set
     sweep: int
+    keeps_actions: bool = False  # whether the candidates' actions are given
 
 
 class Candidates(NamedTuple):
@@ -132,8 +133,9 @@ def back_up(
             continue
         block = blocks.of[beliefs.column[beliefs.start[belief]]]
         edges = candidates.edges[candidates.edge_start[place] :]
+        only = candidates.action[place] if settings.keeps_actions else -1
         action, score, count, done = _best_action(
-            dynamics, blocks, new, settings, beliefs, belief, step, edges, space
+            dynamics, blocks, new, settings, beliefs, belief, step, only, edges, space
         )
         candidates.kept[place], candidates.action[place] = -1, action
         if old.num_nodes[step, block]:
@@ -167,14 +169,15 @@ def _best_action(
     beliefs: Rows,
     belief: int,
     step: int,
+    only: int,
     edges: Ints2,
     space: Workspace,
 ) -> tuple[int, float, int, int]:
     """Write the best node's edges. Returns its action, its score, their number, and the work."""
-    best, best_score, num_edges, work = 0, -np.inf, 0, 0
+    best, best_score, num_edges, work = max(only, 0), -np.inf, 0, 0
     states = beliefs.column[beliefs.start[belief] : beliefs.start[belief + 1]]
     masses, payoff = beliefs.value[beliefs.start[belief] :], dynamics.payoff[dynamics.stage[step]]
-    for action in range(dynamics.allowed.shape[1]):
+    for action in range(best, only + 1 if only >= 0 else dynamics.allowed.shape[1]):
         if not is_allowed(dynamics, beliefs, belief, action, step):
             continue
         score, count = 0.0, 0
@@ -224,7 +227,7 @@ def _best_edges(
     views = first_row(dynamics, step - 1, action)
     for state in landed:
         view, block, predicted = views + state * num_actions, blocks.of[state], prior[state]
-        row = alphas.offset[step, block] + blocks.rank[state] * alphas.num_nodes[step, block]
+        row = alphas.offset[step, block] + blocks.rank[state] * alphas.stride[step, block]
         chances = observations.value[observations.start[view] :]
         for k, observation in enumerate(
             observations.column[observations.start[view] : observations.start[view + 1]]
@@ -324,7 +327,7 @@ def _sum_future(
         blocks.of[landed],
     )
     view = first_row(dynamics, step, candidates.action[place]) + landed * dynamics.allowed.shape[1]
-    first, count = alphas.first[step + 1, block], alphas.num_nodes[step + 1, block]
+    first, count = alphas.first[step + 1, block], alphas.stride[step + 1, block]
     stride = blocks.size[step + 1, block] * count
     start = column_at(blocks, alphas, step + 1, block, 1) + blocks.rank[landed] * count - first
     assign(future, 0.0)

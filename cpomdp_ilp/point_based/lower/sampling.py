@@ -36,6 +36,7 @@ class Guides(NamedTuple):
     plans: Ints2  # [plan, history]: the unrolled action, or -1 where the α-vector set takes over
     informed: Floats3  # upper bounds for a known state, if any yet: the corners of `Points.q`
     reach: Floats  # [t]: the share of the runs that should get that far
+    survival: float = 0.0  # with no horizon: what a row of transitions sums to if no run ends in it
 
 
 class _Run(NamedTuple):
@@ -48,7 +49,7 @@ class _Run(NamedTuple):
 _BEGUN, _MADE, _STEP, _HISTORY, _PLAN, _CLOCK, _STATE, _SEES_STATE = range(8)
 
 
-def _uniform_beliefs(blocks: Blocks, step: Ints, block: Ints) -> TimedBeliefs:
+def uniform_beliefs(blocks: Blocks, step: Ints, block: Ints) -> TimedBeliefs:
     sizes = blocks.size[step, block]
     start = offsets(sizes)
     entry = np.arange(start[-1]) + np.repeat(blocks.start[block] - start[:-1], sizes)
@@ -87,7 +88,7 @@ def samples_of(blocks: Blocks, parts: list[TimedBeliefs], everywhere: bool) -> S
     for rows, steps in parts:
         is_wanted[steps, blocks.of[rows.column[rows.start[:-1]]]] = True
     wanted = is_wanted[bucket_step, bucket_block]
-    parts = [_uniform_beliefs(blocks, bucket_step[wanted], bucket_block[wanted]), *parts]
+    parts = [uniform_beliefs(blocks, bucket_step[wanted], bucket_block[wanted]), *parts]
     beliefs = Rows(
         offsets(np.concatenate([np.diff(part.beliefs.start) for part in parts])),
         np.concatenate([part.beliefs.column for part in parts]),
@@ -95,8 +96,7 @@ def samples_of(blocks: Blocks, parts: list[TimedBeliefs], everywhere: bool) -> S
     )
     step = np.concatenate([part.step for part in parts])
     block = blocks.of[beliefs.column[beliefs.start[:-1]]]
-    key = np.zeros(len(step))
-    _sign(beliefs, 1.5 + 0.5 * np.sin(np.arange(1, len(blocks.of) + 1) ** 2.0), key)
+    key = signatures(blocks, beliefs)
     key[: len(parts[0].step)] = -1
     belief = np.append(np.arange(len(step)), -1 - bucket_block[~wanted])
     step, block = np.append(step, bucket_step[~wanted]), np.append(block, bucket_block[~wanted])
@@ -107,6 +107,13 @@ def samples_of(blocks: Blocks, parts: list[TimedBeliefs], everywhere: bool) -> S
     order = order[is_new | (key[order] < 0)]
     step_start = offsets(np.bincount(step[order], minlength=len(blocks.size)))
     return Samples(beliefs, belief[order], step_start, block[order])
+
+
+def signatures(blocks: Blocks, beliefs: Rows) -> Floats:
+    """Numbers that are close only for beliefs that are."""
+    key = np.zeros(len(beliefs.start) - 1)
+    _sign(beliefs, 1.5 + 0.5 * np.sin(np.arange(1, len(blocks.of) + 1) ** 2.0), key)
+    return key
 
 
 def normalised(beliefs: Rows, chosen: Ints, step: Ints) -> TimedBeliefs:
@@ -147,12 +154,13 @@ def _simulate(
         step, history, count = numbers[_STEP], numbers[_HISTORY], 0
         action, done = _choose(dynamics, blocks, alphas, nodes, guides, beliefs, belief, run, space)
         if action >= 0 and step + 1 < len(guides.reach) and run.draws[1] < guides.reach[step + 1]:
+            now = 0 if dynamics.is_stationary else step
             count = successors(
-                dynamics, beliefs, belief, action, space.scratch, after, space.seen, 0, step
+                dynamics, beliefs, belief, action, space.scratch, after, space.seen, 0, now
             )
         entries = beliefs.start[belief + 1] - beliefs.start[belief]
         work += 400 + done + 2 * successor_work(dynamics, entries, after.start[count])
-        child = _observe(dynamics, action, after, count, run)
+        child = _observe(dynamics, action, after, count, guides.survival, run)
         numbers[_STEP] = step + 1 if child >= 0 else -1
         if child >= 0:
             unrolled = history >= 0 and child < guides.num_children[history, action]
@@ -192,8 +200,10 @@ def _choose(
     """A run's next action, or -1 if it has none, and the work done."""
     numbers, action, work = run.numbers, -1, 0
     step, clock, history = numbers[_STEP], numbers[_CLOCK], numbers[_HISTORY]
-    numbers[_CLOCK] += 1
-    if uniform(run.random) < (max(run.draws[0], 0.1) if step == 0 else run.draws[0]):
+    is_first, numbers[_CLOCK] = step == 0, clock + 1
+    if dynamics.is_stationary:
+        step = clock = 0
+    if uniform(run.random) < (max(run.draws[0], 0.1) if is_first else run.draws[0]):
         # After a detour, the plan may best be taken up as if no time had passed.
         numbers[_CLOCK] -= uniform(run.random) < 0.5
     elif numbers[_SEES_STATE]:
@@ -204,7 +214,7 @@ def _choose(
                 action = other
     elif history >= 0 and guides.plans[numbers[_PLAN], history] >= 0:
         action = guides.plans[numbers[_PLAN], history]
-    elif step > 0:
+    elif not is_first:
         for state in beliefs.column[beliefs.start[belief] : beliefs.start[belief + 1]]:
             if blocks.rank[state] >= blocks.size[clock, blocks.of[state]]:
                 clock = step
@@ -218,14 +228,20 @@ def _choose(
 
 
 @helper
-def _observe(dynamics: Dynamics, action: int, after: Rows, count: int, run: _Run) -> int:
+def _observe(
+    dynamics: Dynamics, action: int, after: Rows, count: int, survival: float, run: _Run
+) -> int:
     """Move the run's state on, and draw one of the `count` beliefs that hold it, or -1."""
     if count == 0:
         return -1
-    transitions, row = dynamics.transitions, first_row(dynamics, run.numbers[_STEP], action)
+    step = 0 if dynamics.is_stationary else run.numbers[_STEP]
+    transitions, row = dynamics.transitions, first_row(dynamics, step, action)
     row += run.numbers[_STATE] * dynamics.allowed.shape[1]
-    arc = draw(transitions.value[transitions.start[row] : transitions.start[row + 1]], run.random)
-    if arc < 0:
+    chances, total = transitions.value[transitions.start[row] : transitions.start[row + 1]], 0.0
+    for chance in chances:
+        total += chance
+    arc = draw(chances, run.random)
+    if arc < 0 or (total < survival and total < survival * uniform(run.random)):
         return -1
     state = run.numbers[_STATE] = transitions.column[transitions.start[row] + arc]
     for child in range(count):

@@ -71,7 +71,7 @@ class Rebuild:
         self._order = np.empty(self.most_nodes, np.int64)
         self._known = np.empty((4 * counts.max() + 4, 2), np.int64)
         self._keeps = np.empty(self.most_nodes, bool)
-        self.nodes = _with_room(nodes, len(block), int(self._edge_start[-1]))
+        self.nodes = nodes_with_room(nodes, len(block), int(self._edge_start[-1]))
 
     def candidates(self, step: int) -> Candidates:
         span = slice(self._step_start[step], self._step_start[step + 1] + 1)
@@ -152,7 +152,7 @@ def sweep(
     return rebuild.alphas, rebuild.nodes, work
 
 
-def _with_room(nodes: Nodes, more: int, more_edges: int) -> Nodes:
+def nodes_with_room(nodes: Nodes, more: int, more_edges: int) -> Nodes:
     count = int(nodes.total[0])
     edges = int(nodes.edge_start[count])
     return Nodes(

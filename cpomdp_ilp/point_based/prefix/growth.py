@@ -205,7 +205,8 @@ def _begin(
     parent: int,
     via: int,
 ) -> None:
-    step, A = prefix.step[parent] + 1 if parent >= 0 else 0, dynamics.allowed.shape[1]
+    step = prefix.step[parent] + 1 if parent >= 0 and not dynamics.is_stationary else 0
+    A = dynamics.allowed.shape[1]
     prefix.step[history], prefix.parent[history], prefix.via[history] = step, parent, via
     above, place = prefix.branched[parent] if parent >= 0 else -1, -1
     for other in range(len(branched.parent) if parent < 0 or above >= 0 else 0):

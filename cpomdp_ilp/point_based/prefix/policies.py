@@ -10,7 +10,7 @@ from cpomdp_ilp.point_based.blocks import Blocks
 from cpomdp_ilp.point_based.lower.alpha_vectors import AlphaVectors, Nodes
 from cpomdp_ilp.point_based.prefix.prefix_tree import PrefixTree
 from cpomdp_ilp.policy.graph import START, PolicyGraph
-from cpomdp_ilp.tree.minimal_graph import without_duplicates
+from cpomdp_ilp.tree.minimal_graph import minimised, without_duplicates
 
 
 def leaves_of(prefix_tree: PrefixTree, counts: Floats) -> tuple[Ints, Ints]:
@@ -26,7 +26,7 @@ def descendants(nodes: Nodes, first: Ints) -> Ints:
     """The nodes that some path of edges leads to from the nodes `first`, these included."""
     marked = np.zeros(nodes.total[0], bool)
     marked[first] = True
-    _mark(nodes, marked)
+    _mark(nodes, marked, np.empty(len(marked), np.int64))
     return np.flatnonzero(marked)
 
 
@@ -63,7 +63,12 @@ def plan_of(
     possible[start[place[entered]][leaf] + blocks.rank[prefix.beliefs.column[entry]]] = True
     occurs = np.zeros(nodes.edge_start[nodes.total[0]], bool)
     edge_of, landed = np.full(dynamics.num_observations, -1), np.full(len(blocks.of), -1)
-    _trace(dynamics, blocks, nodes, below, start[place], possible, occurs, edge_of, landed)
+    fresh, waits = possible.copy(), np.bincount(entered, minlength=len(place)) > 0
+    marks = possible, fresh, waits, occurs
+    while len(waiting := np.flatnonzero(waits)):  # With no cycle, once is enough.
+        due = below[below <= waiting[-1]]
+        _trace(dynamics, blocks, nodes, due, start[place], marks, edge_of, landed)
+        landed[:] = -1
     edges = np.flatnonzero(occurs)
     sources = np.searchsorted(nodes.edge_start[: nodes.total[0] + 1], edges, "right") - 1
     below = below[np.bincount(owners(start), possible, len(below)) > 0]
@@ -81,15 +86,20 @@ def plan_of(
         np.append(place[nodes.child[edges]], number[going]),
         dynamics.num_observations,
     )
-    return without_duplicates(graph)
+    return minimised(graph) if dynamics.is_stationary else without_duplicates(graph)
 
 
 @kernel
-def _mark(nodes: Nodes, marked: Bools) -> None:
-    for node in range(len(marked) - 1, -1, -1):
+def _mark(nodes: Nodes, marked: Bools, stack: Ints) -> None:
+    size = 0
+    for node in range(len(marked)):
         if marked[node]:
-            for child in nodes.child[nodes.edge_start[node] : nodes.edge_start[node + 1]]:
-                marked[child] = True
+            stack[size], size = node, size + 1
+    while size:
+        node, size = stack[size - 1], size - 1
+        for child in nodes.child[nodes.edge_start[node] : nodes.edge_start[node + 1]]:
+            if not marked[child]:
+                marked[child], stack[size], size = True, child, size + 1
 
 
 @kernel
@@ -99,25 +109,32 @@ def _trace(
     nodes: Nodes,
     below: Ints,
     start: Ints,
-    possible: Bools,
-    occurs: Bools,
+    marks: tuple[Bools, Bools, Bools, Bools],
     edge_of: Ints,
     landed_from: Ints,
 ) -> None:
-    """Pass the possible states down the edges, and mark each edge that some state takes."""
+    """Pass the possible states down the edges, and mark each edge that some state takes.
+
+    A state is `fresh` until it has been passed on, and a node `waits` while it has such a state.
+    """
+    possible, fresh, waits, occurs = marks
     transitions, observations, num_actions = (
         dynamics.transitions,
         dynamics.observation_probs,
         dynamics.allowed.shape[1],
     )
     for node in below[::-1]:
+        if not waits[node]:
+            continue
+        waits[node] = False
         first, last = nodes.edge_start[node], nodes.edge_start[node + 1]
         block, rows = nodes.block[node], first_row(dynamics, nodes.step[node], nodes.action[node])
         for edge in range(first, last):
             edge_of[nodes.seen[edge]] = edge
         for rank in range(blocks.size[nodes.step[node], block] if last > first else 0):
-            if not possible[start[node] + rank]:
+            if not fresh[start[node] + rank]:
                 continue
+            fresh[start[node] + rank] = False
             row = rows + blocks.member[blocks.start[block] + rank] * num_actions
             for landed in transitions.column[transitions.start[row] : transitions.start[row + 1]]:
                 if landed_from[landed] == node:
@@ -127,5 +144,7 @@ def _trace(
                     observations.start[view] : observations.start[view + 1]
                 ]:
                     if first <= edge_of[seen] < last:
-                        occurs[edge_of[seen]] = True
-                        possible[start[nodes.child[edge_of[seen]]] + blocks.rank[landed]] = True
+                        occurs[edge_of[seen]], child = True, nodes.child[edge_of[seen]]
+                        at = start[child] + blocks.rank[landed]
+                        if not possible[at]:
+                            possible[at] = fresh[at] = waits[child] = True

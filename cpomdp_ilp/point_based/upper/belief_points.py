@@ -50,6 +50,7 @@ class Points(NamedTuple):
     floor: float  # the value of stopping
     period: int
     padding: int  # the steps of the last cycle that lie past the horizon
+    is_stationary: bool = False  # with no horizon: its one cycle leads to itself
 
     @property
     def num_bytes(self) -> int:
@@ -110,6 +111,8 @@ def first_corner(points: Points, step: int) -> int:
 
 @helper
 def cycle_of(points: Points, step: int) -> int:
+    if points.is_stationary:
+        return 0
     return step // points.period if points.period > 1 else step
 
 
@@ -172,10 +175,8 @@ def back_up_action(
     for entry in range(rows.start[point], rows.start[point + 1]):
         add(total, rows.value[entry], points.gain[corner + rows.column[entry], action, lo:])
         work += 6 + len(total) // 3
-    future, first = (
-        spare[2, : min(hi - lo, cycle_of(points, steps_left + points.period - 1))],
-        points.first_edge[point, action],
-    )
+    later = cycle_of(points, steps_left + points.period - 1) + points.is_stationary
+    future, first = spare[2, : min(hi - lo, later)], points.first_edge[point, action]
     for edge in range(first, first + points.num_edges[point, action]):
         work += edge_bound(points, edge, step + 1, future, spare)
         add(total[: len(future)], 1.0, future)
@@ -225,14 +226,14 @@ def solve_steps(
         if points.earliest[point] <= step:
             assign(row, np.inf)
             if points.origin[point] >= 0:
-                work += _sum_terms(points, points.origin[point], now, row)
+                work += sum_terms(points, points.origin[point], now, row)
             best = points.floor
             for action in range(num_actions):
                 bound = row[action]
                 if not is_fresh or points.origin[point] < 0:
                     bound = min(bound, points.q[point, action, cycle])
                 if points.first_edge[point, action] >= 0:
-                    backed, done = _action_bound(points, point, action, step, later, total)
+                    backed, done = action_bound(points, point, action, step, later, total)
                     bound, work = min(bound, backed), work + done
                 row[action] = points.q[point, action, cycle] = bound
                 best = max(best, bound)
@@ -257,7 +258,7 @@ def sum_up_all(points: Points) -> int:
 
 
 @helper
-def _action_bound(
+def action_bound(
     points: Points, point: int, action: int, step: int, later: Floats2, total: Floats
 ) -> tuple[float, int]:
     rows, num_actions, bound = points.beliefs, points.q.shape[1], 0.0
@@ -265,16 +266,15 @@ def _action_bound(
     for entry in range(rows.start[point], rows.start[point + 1]):
         bound += rows.value[entry] * points.gain[corner + rows.column[entry], action, cycle]
     work, first = 2 * (rows.start[point + 1] - rows.start[point]), points.first_edge[point, action]
-    for edge in range(
-        first, first + points.num_edges[point, action] * (step + 1 < horizon_of(points))
-    ):
+    goes_on = points.is_stationary or step + 1 < horizon_of(points)
+    for edge in range(first, first + points.num_edges[point, action] * goes_on):
         start, count = points.edges[edge, FIRST], points.edges[edge, COUNT]
         if count == 1 or count * num_actions > _MOST_PRODUCTS:
             for at in range(start, start + count):
                 bound += points.share[at] * later[points.term[at], num_actions]
             work += 4 + count
         else:
-            work += _sum_terms(points, edge, later, total)
+            work += sum_terms(points, edge, later, total)
             best = points.floor
             for value in total:
                 best = max(best, value)
@@ -283,7 +283,7 @@ def _action_bound(
 
 
 @helper
-def _sum_terms(points: Points, edge: int, values: Floats2, total: Floats) -> int:
+def sum_terms(points: Points, edge: int, values: Floats2, total: Floats) -> int:
     start, count = points.edges[edge, FIRST], points.edges[edge, COUNT]
     term, share, whole = points.term[start:], points.share[start:], len(total) // 4 * 4
     for action in range(0, whole, 4):

@@ -62,11 +62,13 @@ class Trial(NamedTuple):
     least_gap: Floats  # one number: a trial turns back at a gap under this
     visited: Ints2  # a ring of points and their steps
     done: Ints  # [a]: whether the action has been backed up in this visit
+    bonus: Floats  # [a]: on the way down, each Q counts as up to the least gap more
     gaps: Floats
     spare: Floats2
     random: Ints
     lp: Simplex
     space: Workspace
+    wanders: bool  # whether there is such a bonus. It leads out of loops that hold the bound up.
 
 
 @helper
@@ -119,21 +121,21 @@ def run_trials(
             work += 100 + 10 * len(starts.point)
             if not _begin(points, starts, trial):
                 return int(max(work, budget))
-        step = numbers[STEP]
-        point = trial.path[step]
+        depth = numbers[STEP]
+        point, step = trial.path[depth], 0 if dynamics.is_stationary else depth
         action, done = _visit(dynamics, points, point, step, trial)
         work += done
         following = -1
         if not numbers[RETURNING]:
             ring = trial.visited[numbers[VISITS] % len(trial.visited)]
-            ring[0], ring[1], numbers[VISITS] = point, step, numbers[VISITS] + 1
-            if action >= 0 and step + 1 < len(dynamics.reached):
+            ring[0], ring[1], numbers[VISITS] = point, depth, numbers[VISITS] + 1
+            if action >= 0 and depth + 1 < len(trial.path):
                 following, done = _descend(
                     dynamics, blocks, alphas, points, point, step, action, starts.least_mass, trial
                 )
                 work += done
         if following >= 0:
-            trial.path[step + 1] = following
+            trial.path[depth + 1] = following
         numbers[RETURNING] = following < 0
         numbers[STEP] += 1 if following >= 0 else -1
     return work
@@ -193,12 +195,14 @@ def _visit(
     hi = cycle + min(_WINDOW, 1 + cycle_of(points, len(dynamics.reached) - 1 - step))
     space, work = trial.space, 200
     for action in range(len(trial.done)):
-        trial.done[action] = 0
+        trial.done[action], trial.bonus[action] = 0, 0.0
+        if trial.wanders and not trial.numbers[RETURNING]:
+            trial.bonus[action] = trial.least_gap[0] * uniform(trial.random)
     while True:
         action, best = -1, points.floor
         for other in range(len(trial.done)):
-            if points.q[point, other, cycle] > best:
-                action, best = other, points.q[point, other, cycle]
+            if points.q[point, other, cycle] + trial.bonus[other] > best:
+                action, best = other, points.q[point, other, cycle] + trial.bonus[other]
         if action < 0 or trial.done[action] or step + 1 == len(dynamics.reached):
             return action, work + sum_up(points, point, lo, hi)
         is_new = points.first_edge[point, action] < 0
@@ -246,6 +250,11 @@ def _descend(
     space, after, gaps, upper = trial.space, trial.space.after, trial.gaps, trial.spare[1, :1]
     count, work = _successors(dynamics, points, point, step, action, space)
     first, lowers, whole = points.first_edge[point, action], trial.spare[3], trial.spare[4]
+    if dynamics.is_stationary and count:  # What is left of the run counts for that much less.
+        left = 0.0
+        for mass in after.value[: after.start[count]]:
+            left += mass
+        trial.least_gap[0] = min(trial.least_gap[0] / left, _WIDE)
     for child in range(count):
         work += edge_bound(points, first + child, step + 1, upper, trial.spare)
         _, lower, done = best_node(blocks, alphas, step + 1, after, child, least, space.lookup)

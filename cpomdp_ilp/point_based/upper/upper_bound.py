@@ -75,6 +75,13 @@ class UpperBound:
         #: The bound on all plans from the corners alone, as of the last `reweigh`.
         self.informed = np.inf
         self._pass_work = self._work_since_pass = 0.0
+        #: How deep a trial may go, whether it `wanders`, and how many visits all trials have made.
+        self.depth, self.wanders, self.all_visits = dynamics.horizon, False, 0
+
+    @property
+    def num_roundings(self) -> float:
+        """How many backups a value may rest on, one after the other."""
+        return self._dynamics.horizon
 
     @property
     def is_due_a_pass(self) -> bool:
@@ -90,7 +97,7 @@ class UpperBound:
         gain = weighted_payoff(dynamics, weights, capacity)
         points.gain[:] = by_cycle(points, gain)
         alpha = informed_bounds(dynamics, gain, limits)
-        self.informed = _bound_from(dynamics, alpha[0], weights, capacity)
+        self.informed = bound_from(dynamics, alpha[0], weights, capacity, dynamics.horizon)
         points.q[: len(points.gain)] = by_cycle(points, alpha)
         work = self.solve_steps(limits, is_fresh=True) + informed_work(dynamics)
         self.weights, self._capacity, self._pass_work = weights, capacity, work
@@ -152,9 +159,8 @@ class UpperBound:
         )
         _, copies, total = best_choice(tree, np.ones(1))
         reached = np.flatnonzero(copies[np.searchsorted(tree.option_start, frame.leaves)])
-        return _proved(
-            self._dynamics, float(total[0]), self.weights_in_force, capacity
-        ), starts.only(reached)
+        proved = _proved(float(total[0]), self.weights_in_force, capacity, self.num_roundings)
+        return proved, starts.only(reached)
 
     def tightened(
         self,
@@ -172,7 +178,7 @@ class UpperBound:
         if frame is None:
             return
         dynamics, blocks = self._dynamics, self._blocks
-        num_actions, horizon = dynamics.allowed.shape[1], dynamics.horizon
+        num_actions, horizon = dynamics.allowed.shape[1], self.depth
         widest = max(dynamics.num_observations, len(frame.leaves), 2 * dynamics.num_states)
         space = workspace_for(dynamics, blocks, int(alphas.num_nodes.max(initial=0)))
         trial = Trial(
@@ -181,11 +187,13 @@ class UpperBound:
             np.zeros(1),
             self._visited,
             np.empty(num_actions, np.int64),
+            np.empty(num_actions),
             np.empty(widest),
             np.empty((5, max(horizon, dynamics.num_observations))),
             np.array([seed]),
             self._lp,
             space,
+            self.wanders,
         )
         done = best_scores(blocks, alphas, self.points, frame.starts, space.lookup)
         batch, overdraft = min(max(work / 40, 3e5), 1e7), max(work, _LONGEST_TRIAL)
@@ -202,6 +210,7 @@ class UpperBound:
             if work <= 0:
                 starts = starts.only(np.zeros(0, np.int64))
             done = run_trials(dynamics, blocks, alphas, self.points, starts, trial, batch) + 60_000
+            self.all_visits += int(trial.numbers[VISITS]) - self._num_visits
             self._num_visits = int(trial.numbers[VISITS])
             self._work_since_pass += done
 
@@ -231,7 +240,7 @@ class UpperBound:
 def informed_bound(dynamics: Dynamics, weights: Floats, capacity: Floats, limits: Limits) -> float:
     """The fast informed bound on all plans that fit."""
     alpha = informed_bounds(dynamics, weighted_payoff(dynamics, weights, capacity), limits)
-    return _bound_from(dynamics, alpha[0], weights, capacity)
+    return bound_from(dynamics, alpha[0], weights, capacity, dynamics.horizon)
 
 
 def observed_bound(dynamics: Dynamics, weights: Floats, capacity: Floats, limits: Limits) -> float:
@@ -250,21 +259,24 @@ def observed_bound(dynamics: Dynamics, weights: Floats, capacity: Floats, limits
         if is_stuck.any():
             later[matrix @ (1.0 * is_stuck) > 0] = -np.inf
         worth = now + later.reshape(now.shape)
-    return _bound_from(dynamics, worth, weights, capacity)
+    return bound_from(dynamics, worth, weights, capacity, dynamics.horizon)
 
 
-def _bound_from(dynamics: Dynamics, first: Floats2, weights: Floats, capacity: Floats) -> float:
+def bound_from(
+    dynamics: Dynamics, first: Floats2, weights: Floats, capacity: Floats, steps: float
+) -> float:
+    """The dual bound that follows from upper bounds `[s, a]` at the first step."""
     roots = dynamics.roots
     worth = np.add.reduceat(roots.value[:, None] * first[roots.column], roots.start[:-1])
     best = worth.max(axis=1, initial=0.0 if dynamics.may_stop else -np.inf)
-    return _proved(dynamics, float(dynamics.start_payoff @ weights + best.sum()), weights, capacity)
+    return _proved(float(dynamics.start_payoff @ weights + best.sum()), weights, capacity, steps)
 
 
-def _proved(dynamics: Dynamics, upper: float, weights: Floats, capacity: Floats) -> float:
+def _proved(upper: float, weights: Floats, capacity: Floats, steps: float) -> float:
     """The bound on the value that follows from `upper`, with room for each step's rounding."""
-    if upper == -np.inf:
-        return upper
-    margin = 2 * ROUNDING * len(dynamics.reached) * (abs(upper) + allowance(weights, capacity))
+    if upper == -np.inf or steps == np.inf:
+        return upper if upper == -np.inf else np.inf
+    margin = 2 * ROUNDING * steps * (abs(upper) + allowance(weights, capacity))
     return proved_bound(upper + margin, weights, capacity)
 
 
