@@ -38,7 +38,7 @@ class OpenLoop(Method):
         monitors, size = instance.monitors, reward_at(instance.problem, 0).size
         if instance.objective is not None or context.settings.needs_whole_tree:
             return "an open-loop policy is not what was asked for"
-        if (context.settings.max_nodes or np.inf) < instance.problem.horizon:
+        if instance.is_endless or (context.settings.max_nodes or np.inf) < instance.problem.horizon:
             return "an open-loop policy has a node for each step"
         if instance.per_history.any():
             return "an open-loop policy does not follow histories"

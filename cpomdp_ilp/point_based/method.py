@@ -18,6 +18,7 @@ from cpomdp_ilp.point_based.parameters import SOLVERS_PREFIX
 from cpomdp_ilp.point_based.prefix_ilp import solve_prefix
 from cpomdp_ilp.point_based.reuse import inherit
 from cpomdp_ilp.point_based.rounds import Subproblem, first_plan
+from cpomdp_ilp.point_based.stationary.value_function import StationaryValues
 from cpomdp_ilp.point_based.upper.upper_bound import observed_bound
 from cpomdp_ilp.point_based.value_function import ValueFunction
 from cpomdp_ilp.relaxation.columns import mixture_of
@@ -59,7 +60,11 @@ class PointBased(Method):
         cache, settings, limits = instance.cache(PointBasedCache), context.settings, context.limits
         dynamics, capacity, incumbent = instance.dynamics, instance.capacity, context.incumbent
         with context.stage("warm_start", cls.stage):
-            if dynamics.sweep_bytes > context.tuning.large_system:  # Its own bound comes late.
+            if instance.is_endless:
+                if cache.values is None or not cache.values.suits(capacity):
+                    given = dynamics, instance.ending, capacity, settings.seed, limits
+                    cache.values = StationaryValues(*given)
+            elif dynamics.sweep_bytes > context.tuning.large_system:  # Its own bound comes late.
                 free, least = np.append(1.0, 0 * capacity), min_usage_weights(capacity)
                 for weights in (free, least) if len(capacity) else (free,):
                     incumbent.prove(observed_bound(dynamics, weights, capacity, limits), cls.stage)

@@ -51,7 +51,7 @@ class Subproblem:
 
     @property
     def steps(self) -> int:
-        return min(self.depth, len(self.goal.values.dynamics.reached))
+        return min(self.depth, self.goal.values.num_steps)
 
     @property
     def _prefix_size(self) -> int:
@@ -115,7 +115,7 @@ class Subproblem:
         beliefs, work = values.sample(
             weights, fit.prefix_tree.prefix, fit.mixed_plans(), runs, goal.limits
         )
-        tolerance = weights[0] * goal.incumbent.tolerance / len(values.dynamics.reached)
+        tolerance = weights[0] * goal.incumbent.tolerance / values.num_steps
         goal.past_multipliers.append(fit.multipliers)
         before = values.num_backups
         least_gain = parameters.LEAST_GAIN * tolerance

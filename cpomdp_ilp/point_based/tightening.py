@@ -20,10 +20,10 @@ def tighten(fit: Fit, balance: WorkBalance, bound: float, effort: float) -> tupl
     capacity, limits, incumbent = goal.capacity, goal.limits, goal.incumbent
     with suppress(OutOfTime):  # The caller finds out next, once it has taken note of the bound.
         try:
-            upper = values.upper = values.upper or UpperBound(
-                values.dynamics, values.blocks, limits
-            )
+            upper = values.upper = values.upper or values.new_upper_bound(limits)
         except TooLargeError:
+            if values.dynamics.is_stationary:
+                return bound, work
             looser = informed_bound(values.dynamics, fit.multipliers, capacity, limits)
             return min(bound, looser), 10 * informed_work(values.dynamics)
         if _needs_new_weights(fit, upper, balance, bound):
@@ -87,6 +87,7 @@ def _seek_lowest(fit: Fit, upper: UpperBound, balance: WorkBalance, bound: float
         and upper.suits(goal.capacity)
         and fit.multipliers[1:].any()
         and upper.informed > known
+        and not dynamics.is_stationary
     ):
         blend = min((bound - known) / (upper.informed - known), 1.0)
     if blend < 0.1:

@@ -101,6 +101,7 @@ class Diagnosis:
                     "the added rows leave no plan, whatever the bounds"
                     if instance.cache(TreeCache).with_rows
                     else "every plan comes to a history where no action is available"
+                    + ", or has an infinite cost" * instance.is_endless
                 )
                 return
             usages.append(usage[1:])
@@ -123,6 +124,8 @@ def _method(instance: Instance, context: Context) -> Callable[[Floats, float], _
         return partial(_for_every_history, instance, context)
     if instance.team and not cache.trees:
         return partial(_among_known, cache.known_policies and cache.known_policies())
+    if instance.is_endless:
+        return partial(_point_based, instance, context)
     if cache.with_rows:
         return partial(_under_rows, context.limits, *cache.with_rows)
     if built := next(iter(cache.trees.values()), None):

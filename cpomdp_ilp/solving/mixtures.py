@@ -40,7 +40,7 @@ def solve(instance: Instance, context: Context) -> None:
         if (
             is_plain
             and not context.settings.max_nodes
-            and Trees(instance, context).needs_point_based
+            and (instance.is_endless or Trees(instance, context).needs_point_based)
         ):
             portfolio.run_alone(PointBased, instance, context)
             return
@@ -56,7 +56,9 @@ def mixture_value(instance: Instance, context: Context, work: float = np.inf) ->
     """
     if not portfolio.prepare(instance, context):
         return -np.inf
-    if instance.cache(TreeCache).trees or not Trees(instance, context).needs_point_based:
+    if not instance.is_endless and (
+        instance.cache(TreeCache).trees or not Trees(instance, context).needs_point_based
+    ):
         return _by_pricing(instance, context, work / PRICING_WORK)
     PointBased.start(instance, context).advance(_WORK)
     return context.incumbent.bound if context.incumbent.is_proved or work < np.inf else np.nan

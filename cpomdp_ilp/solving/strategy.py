@@ -13,11 +13,14 @@ What is left is one problem with overall constraints, and goes to the backend th
     auto, tree      Several methods take turns (`portfolio`). `auto` with `presolve=False` is HiGHS.
     a MIP solver    The tree, presolve, a warm start, the solver, and an audit (`on_tree`).
     any other       That one method of `METHODS`.
+
+With no horizon there is no tree, so the point-based method runs alone.
 """
 
 from cpomdp_ilp.compile.instance import Instance
 from cpomdp_ilp.core.context import Context
 from cpomdp_ilp.core.method import Method
+from cpomdp_ilp.core.settings import Settings
 from cpomdp_ilp.errors import CpomdpError
 from cpomdp_ilp.point_based.method import PointBased
 from cpomdp_ilp.search.fptas import Fptas
@@ -39,6 +42,9 @@ def schedule(instance: Instance, context: Context) -> None:
     """Work on `instance` until its incumbent is proved, or nothing is left to try."""
     settings = context.settings
     method = METHODS.get(settings.backend)
+    if instance.is_endless:
+        _check_needs_no_tree(settings)
+        method = PointBased
     if method and (refusal := method.refusal(instance, context)):
         raise CpomdpError(refusal)
     for reduction in REDUCTIONS:
@@ -53,3 +59,16 @@ def schedule(instance: Instance, context: Context) -> None:
         portfolio.by_solver(instance, context, settings.solver)
     else:
         portfolio.search(instance, context)
+
+
+def _check_needs_no_tree(settings: Settings) -> None:
+    asked = {
+        f"backend={settings.backend!r}": settings.backend not in ("auto", "graph"),
+        f"formulation={settings.formulation!r}": settings.formulation != Settings.formulation,
+        "presolve=False": not settings.presolve,
+    }
+    for name in (name for name, is_asked in asked.items() if is_asked):
+        raise CpomdpError(
+            f"{name} works on the tree of all histories, which needs a finite horizon; give one, "
+            "or leave that setting out"
+        )

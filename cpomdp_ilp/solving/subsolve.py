@@ -23,7 +23,8 @@ def attempt(instance: Instance, context: Context, strategy: Strategy) -> CpomdpE
     An error is raised only if there is no solution to return. Otherwise it is returned.
     """
     incumbent = context.incumbent
-    context.limits.keep_back(instance.subject.horizon * _SECONDS_TO_VERIFY_A_STEP)
+    steps = 0 if instance.is_endless else instance.subject.horizon
+    context.limits.keep_back(steps * _SECONDS_TO_VERIFY_A_STEP)
     try:
         strategy(instance, context)
     except OutOfTime:

@@ -64,6 +64,8 @@ def _forest(
 ) -> PrunedTree | None:
     """All members' trees, unless they have over `most` variables."""
     limits, settings = context.limits, context.settings
+    if instance.is_endless:
+        return None
     merge = settings.formulation == "compact" and settings.backend != "fptas"
     # A solver, unless it is to count equal histories, gets each member by itself.
     shares = merge or settings.is_own_search
