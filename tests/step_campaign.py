@@ -8,6 +8,7 @@ import sys
 import warnings
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from itertools import product
 from multiprocessing import get_context
 
@@ -208,23 +209,24 @@ def _on(problem, case, document, has_budget):
 PARTS = {own.__name__: own for own in (guarantees, searches, controllers, seasons, long_horizons)}
 
 
-def run(part, seed, **settings):
+def run(part, seed, parts=PARTS, **settings):
     with warnings.catch_warnings(action="ignore", category=ci.CpomdpWarning):
-        return [f"{part}, seed {seed}: {fault}" for fault in PARTS[part](seed, **settings)]
+        return [f"{part}, seed {seed}: {fault}" for fault in parts[part](seed, **settings)]
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(parts=PARTS, description=__doc__):
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--cases", type=int, default=200)
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--parts", nargs="+", choices=PARTS, default=[*PARTS])
+    parser.add_argument("--parts", nargs="+", choices=parts, default=[*parts])
     parser.add_argument("--jobs", type=int, default=2)
     given = parser.parse_args()
     ci.warm_up()
     seeds = range(given.first_seed, given.first_seed + given.cases)
     work, tally = [*product(given.parts, seeds)], Counter()
     with ProcessPoolExecutor(given.jobs, get_context("spawn")) as pool:
-        for (part, _), lines in zip(work, pool.map(run, *zip(*work, strict=True)), strict=True):
+        found = pool.map(partial(run, parts=parts), *zip(*work, strict=True))
+        for (part, _), lines in zip(work, found, strict=True):
             tally[part] += len(lines)
             print(*lines, sep="\n", end="\n" * bool(lines), flush=True)
     print(f"{given.cases} cases of each part. Faults: {dict(tally)}")

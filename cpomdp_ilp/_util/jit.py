@@ -28,6 +28,7 @@ _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 # What lets a loop use the vector units. Infinities keep their meaning. A reordered sum has the same
 # error bound as an ordered one: a rounding per term, relative to the sum of the terms' sizes.
 _VECTOR_MATH = {"reassoc", "contract", "nsz", "nnan"}
+_FOR_LONG_HORIZONS = (".point_based.", ".markov.", ".total_payoff")
 _helpers: dict[Callable[..., Any], dict[str, Any]] = {}
 _kernels: list[Callable[..., Any]] = []
 _compiled: dict[Callable[..., Any], Callable[..., Any]] = {}
@@ -81,11 +82,10 @@ def seconds_loading() -> float:
 
 
 def load_kernels(point_based: bool = True) -> None:
-    """Load all kernels now, or all but those of the point-based method."""
+    """Load all kernels now, or all but those for long horizons."""
     for function in _kernels:
-        if function not in _compiled and (
-            point_based or ".point_based." not in function.__module__
-        ):
+        is_long = any(name in function.__module__ for name in _FOR_LONG_HORIZONS)
+        if function not in _compiled and (point_based or not is_long):
             _load(function)
 
 

@@ -87,7 +87,7 @@ def viable(dynamics: Dynamics, ending: Ending, capacity: Floats) -> tuple[Dynami
     (S, A), moves = dynamics.allowed.shape, matrix_of(dynamics)
     payoff, may_loop = dynamics.payoff[0].reshape(S * A, -1), False
     choices = dynamics.allowed.ravel() & ~payoff[:, 1:][:, capacity == 0].any(axis=1)
-    is_free = ~payoff[:, np.append(True, capacity < NO_LIMIT)].any(axis=1) & ~ending.is_required
+    is_free = ~(payoff[:, np.append(True, capacity < NO_LIMIT)].any(axis=1) | ending.is_required)
     graph, stays = Graph(np.repeat(np.arange(S), A), moves), ending.leak == 0
     if not (ending.is_sure or is_free[stays].all()):
         may_loop = bool((graph.end_components(choices & stays)[0] & ~is_free).any())

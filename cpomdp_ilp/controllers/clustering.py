@@ -5,12 +5,13 @@ from scipy import sparse
 
 from cpomdp_ilp._util.arrays import Floats, Floats2, Ints, Ints2
 from cpomdp_ilp._util.limits import Limits
-from cpomdp_ilp.model.internals import table_at, tables_of
+from cpomdp_ilp.model.internals import first_steps, table_at, tables_of
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.policy.forward import Moment, expectation
 from cpomdp_ilp.policy.graph import STOP, UNSEEN, PolicyGraph
 
 _MOST_NODES, _MOST_DIMENSIONS, _ROUNDS = 4000, 32, 4
+_STEPS = 100  # that are followed, with no horizon
 _OTHER_ACTION = 1e3  # The squared distance that keeps nodes with different actions apart.
 
 
@@ -18,6 +19,7 @@ class Clustering:
     """The likeliest nodes of a policy, each with its mean belief and step, and their edges."""
 
     def __init__(self, problem: Problem, graph: PolicyGraph, limits: Limits) -> None:
+        problem = first_steps(problem, _STEPS) if problem.horizon == np.inf else problem
         model, size = problem.model, len(graph.action)
         S, parts, steps = model.num_states, [], np.zeros(size)
 

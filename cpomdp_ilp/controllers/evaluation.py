@@ -33,7 +33,7 @@ class Gains(NamedTuple):
     node_gain: Floats2
 
 
-class _Space(NamedTuple):
+class Space(NamedTuple):
     mass: Floats3  # [t % 2, n, s]: 0 between calls
     visits: Floats2  # [n, t]
     prior: Floats  # [s']: 0 between calls
@@ -71,26 +71,32 @@ class Evaluator:
     ) -> Gains:
         """With a `draw` from 0 to 1, only a sample of each node's steps is looked at."""
         dynamics, (size, width), count = self.dynamics, table[:, 1:].shape, tried.shape[1]
-        shape = size, dynamics.horizon, dynamics.num_states
-        if self._buffers.shape[1] < (entries := shape[0] * shape[1] * shape[2]):
-            self._buffers = np.empty((2, entries))
-        space = self._space(size)._replace(occupancy=self._buffers[0, :entries].reshape(shape))
-        values = self._buffers[1, :entries].reshape(*shape[1:], size)
-        self._forward(table[None], np.zeros((0, 0, 0)), space)
-        scale = np.ones(shape[:2]) if draw is None else _sample(space.visits, dynamics, draw)
+        space, values = self._both_passes(table, weights)
+        scale = 1 + 0 * space.visits if draw is None else _sample(space.visits, dynamics, draw)
         flow, edge_gain = np.zeros((2, size, width))
         links = np.repeat(table[:, None, 1:], count, axis=1)
         found = Gains(flow, table[:, 1:].copy(), edge_gain, tried, links, np.zeros((size, count)))
-        future, sums, step, node = np.empty(shape[2]), np.zeros((width, size + 1)), shape[1] - 1, 0
-        while step >= 0:
-            step = self._spent(*_backward(dynamics, table, weights, values, future, step))
+        sums, node = np.zeros((width, size + 1)), 0
         while node < size:
             node = self._spent(
                 *_gains(dynamics, table, weights, values, space, scale, sums, found, node)
             )
         return found
 
-    def _forward(self, tables: Ints3, outlook: Floats3, space: _Space) -> tuple[Floats2, Floats4]:
+    def _both_passes(self, table: Ints2, weights: Floats) -> tuple[Space, Floats3]:
+        """The occupancy, and the weighted values `[t, s, n]`."""
+        shape = len(table), self.dynamics.horizon, self.dynamics.num_states
+        if self._buffers.shape[1] < (entries := shape[0] * shape[1] * shape[2]):
+            self._buffers = np.empty((2, entries))
+        space = self._space(shape[0])._replace(occupancy=self._buffers[0, :entries].reshape(shape))
+        values = self._buffers[1, :entries].reshape(*shape[1:], shape[0])
+        self._forward(table[None], np.zeros((0, 0, 0)), space)
+        future, step = np.empty(shape[2]), shape[1] - 1
+        while step >= 0:
+            step = self._spent(*_backward(self.dynamics, table, weights, values, future, step))
+        return space, values
+
+    def _forward(self, tables: Ints3, outlook: Floats3, space: Space) -> tuple[Floats2, Floats4]:
         dynamics, (count, size, width), done = self.dynamics, tables.shape, 0
         totals = np.tile(np.append(dynamics.start_payoff, 0.0), (count, 1))
         beyond = np.zeros((count, size, width - 1, outlook.shape[2]))
@@ -98,11 +104,11 @@ class Evaluator:
             done = self._spent(*_forward(dynamics, tables, outlook, space, totals, beyond, done))
         return totals, beyond
 
-    def _space(self, size: int) -> _Space:
+    def _space(self, size: int) -> Space:
         S, horizon, none = self.dynamics.num_states, self.dynamics.horizon, np.zeros((0, 0, 0))
         mass, visits = np.zeros((2, size, S)), np.zeros((size, horizon))
         total = np.zeros(1 + len(self.dynamics.start_payoff))
-        return _Space(mass, visits, np.zeros(S), np.empty(S + 1, np.int64), total, none)
+        return Space(mass, visits, np.zeros(S), np.empty(S + 1, np.int64), total, none)
 
     def _spent(self, place: int, work: int) -> int:
         self.work += work / _WORK_UNIT + _WORK_OF_PYTHON
@@ -124,7 +130,7 @@ def _forward(
     dynamics: Dynamics,
     tables: Ints3,
     outlook: Floats3,
-    space: _Space,
+    space: Space,
     totals: Floats2,
     beyond: Floats4,
     first: int,
@@ -186,7 +192,7 @@ def _act(
     step: int,
     action: int,
     least: float,
-    space: _Space,
+    space: Space,
     total: Floats,
 ) -> tuple[int, int]:
     """Add the payoff of the `masses` over `least` to `total`, and their successors to `prior`.
@@ -265,7 +271,7 @@ def _gains(
     table: Ints2,
     weights: Floats,
     values: Floats3,
-    space: _Space,
+    space: Space,
     scale: Floats2,
     sums: Floats2,
     found: Gains,

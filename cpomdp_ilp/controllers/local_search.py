@@ -13,9 +13,9 @@ from cpomdp_ilp._util.arrays import Floats, Ints, Ints2, offsets
 from cpomdp_ilp.compile.instance import Instance
 from cpomdp_ilp.controllers import tables
 from cpomdp_ilp.controllers.clustering import Clustering
-from cpomdp_ilp.controllers.evaluation import Evaluator
 from cpomdp_ilp.controllers.improvement import Controller, Improver, Merit, Steps
 from cpomdp_ilp.controllers.offers import Offers
+from cpomdp_ilp.controllers.stationary import evaluator_for
 from cpomdp_ilp.core.context import Context
 from cpomdp_ilp.core.method import Method
 from cpomdp_ilp.policy.graph import PolicyGraph
@@ -39,7 +39,7 @@ class LocalSearch(Method):
         self.stage = stage or self.stage
         self._instance, self._limits, self._incumbent = instance, context.limits, context.incumbent
         self._offers = offers = Offers(instance, context, self.stage)
-        self._dynamics, self._evaluator = offers.dynamics, Evaluator(offers.dynamics, self._limits)
+        self._dynamics, self._evaluator = offers.dynamics, evaluator_for(instance, self._limits)
         each = _COPIES * self._evaluator.bytes_per_node
         self._limits.check_memory(2 * each, "the values of a controller")
         self.size = min(size, _MOST_NODES, int(self._limits.free_bytes / each) - 1)

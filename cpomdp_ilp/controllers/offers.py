@@ -5,14 +5,15 @@ import numpy as np
 from cpomdp_ilp._util.arrays import Bools, Floats2, Ints2, Ints3
 from cpomdp_ilp._util.limits import Limits
 from cpomdp_ilp.compile.instance import Instance
-from cpomdp_ilp.controllers.evaluation import Evaluator
+from cpomdp_ilp.controllers.stationary import evaluator_for
 from cpomdp_ilp.controllers.tables import graph_of_table, only
 from cpomdp_ilp.core.context import Context
 from cpomdp_ilp.core.solution import Solution
 from cpomdp_ilp.policy.evaluate import PlanFigures
 
 # Each node lowers what is offered by this share, so that the smaller of two equal controllers wins.
-_PER_NODE = 4e-15
+# With no horizon, values are less exact.
+_PER_NODE = (4e-15, 1e-12)
 _WORK_TO_CHECK_A_STEP = 8000
 
 
@@ -32,7 +33,8 @@ class Offers:
     def offer(self, tables: Ints3, totals: Floats2, most_checks: int) -> Bools:
         """Offer the best that fits. Returns the constraints for every history that some broke."""
         incumbent, problem = self._context.incumbent, self._instance.problem
-        values = totals[:, 0] - _PER_NODE * tables.shape[1] * np.abs(totals[:, 0])
+        share = _PER_NODE[self._instance.is_endless]
+        values = totals[:, 0] - share * tables.shape[1] * np.abs(totals[:, 0])
         fits = (totals[:, 1:] <= self.capacity).all(axis=1)
         better = np.flatnonzero(fits & (values > incumbent.value))
         broken = np.zeros(len(self.capacity), bool)
@@ -54,5 +56,5 @@ class Offers:
 
     def _solution(self, table: Ints2) -> Solution:
         dynamics = self.dynamics
-        visited = Evaluator(dynamics, Limits()).visited(np.maximum(table, 0))
+        visited = evaluator_for(self._instance, Limits()).visited(np.maximum(table, 0))
         return Solution.of(graph_of_table(only(table, visited), dynamics.root_seen))

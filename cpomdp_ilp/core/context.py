@@ -17,7 +17,7 @@ from cpomdp_ilp.core.settings import Settings
 from cpomdp_ilp.core.solution import Solution
 from cpomdp_ilp.core.status import Limit, Listener, Progress, Stats
 from cpomdp_ilp.errors import CpomdpWarning
-from cpomdp_ilp.model.internals import rewards_of
+from cpomdp_ilp.model.internals import rewards_of, step_models
 
 #: Works on an instance until its incumbent is proved, or nothing is left to try.
 Strategy = Callable[[Instance, "Context"], None]
@@ -93,7 +93,10 @@ def _incumbent(
     instance: Instance, settings: Settings, on_change: Callable[[], None]
 ) -> Incumbent[Solution]:
     members = set(instance.members)
-    tables = [*map(rewards_of, members), *(own.terminal_reward for own in members)]
+    tables = [own.terminal_reward for own in members]
+    for own in members:
+        is_given = own.step_reward is not None
+        tables += [rewards_of(own)] if is_given else [m.reward for m in step_models(own.model)]
     lowest = min(np.min(table) for table in tables if table is not None)
     highest = max(np.max(table) for table in tables if table is not None)
     can_cancel = lowest < 0 < highest or instance.objective is not None

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cpomdp_ilp._util.arrays import Bools, Floats, Floats2, Ints, SmallInts
+from cpomdp_ilp._util.arrays import Bools, Floats, Floats2, Ints, SmallInts, owners
 from cpomdp_ilp._util.jit import helper, kernel, vectorised
 from cpomdp_ilp._util.limits import Limits
 from cpomdp_ilp.markov.iterative import solve_iteratively
 
-_SMALL, _LARGEST_DENSE = 256, 4000  # states. Up to the second, elimination is the last resort.
+_SMALL, _LARGEST_DENSE = 128, 4000  # states. Up to the second, elimination is the last resort.
 _WORK_PER_CALL = 20_000_000
 
 
@@ -35,6 +35,11 @@ class Components(NamedTuple):
     place: Ints  # of each state in `order`
     start: Ints  # of each component in `order`
     is_recurrent: Bools  # for each state: a run that gets there never ends, and keeps coming back
+
+    def recurrent_with(self, marked: Bools) -> Bools:
+        """The recurrent states whose component holds a `marked` one."""
+        holds = np.logical_or.reduceat(marked[self.order], self.start[:-1])
+        return self.is_recurrent & holds[owners(self.start)[self.place]]
 
 
 class Totals(NamedTuple):
@@ -72,14 +77,26 @@ def totals(
         states = parts.order[parts.start[done] : parts.start[done + 1]]
         matrix, leak, given = _component(chain, parts, states, rewards, values)
         may_eliminate = len(states) <= _LARGEST_DENSE
-        found, bound, spent = solve_iteratively(matrix, leak, given, limits, accuracy)
-        values[states], work = found, work + spent
+        values[states], bound, iterated = solve_iteratively(matrix, leak, given, limits, accuracy)
+        work += iterated
         if bound == np.inf and may_eliminate:
             room = np.empty(len(states) * (len(states) + 1 + width))
             work += _solve_small(chain, parts, rewards, values, done, len(states), room)[1]
             bound = 0.0
         done, error = done + 1, error + bound
     return Totals(values, error, work + 30 * len(chain.target))
+
+
+def signed_totals(
+    chain: Chain, parts: Components, rewards: Floats2, column: int, limits: Limits, accuracy: float
+) -> Totals:
+    """`totals`, where one `column` may have both signs."""
+    losses, rewards = np.maximum(-rewards[:, column], 0), rewards.copy()
+    rewards[:, column] += losses
+    found = totals(chain, parts, np.column_stack([losses, rewards]), limits, accuracy)
+    values = found.values[:, 1:]
+    values[:, column] -= found.values[:, 0]
+    return found._replace(values=values)
 
 
 def _component(

@@ -22,11 +22,11 @@ class Graph:
 
     def forward(self, choices: Bools, first: Bools) -> Bools:
         """The states that the `choices` can lead to from `first`, these included."""
-        return _reached(self._between(choices), first)
+        return reached_from(self._between(choices), first)
 
     def backward(self, choices: Bools, last: Bools) -> Bools:
         """The states from which the `choices` can lead to `last`, these included."""
-        return _reached(self._between(choices).T.tocsr(), last)
+        return reached_from(self._between(choices).T.tocsr(), last)
 
     def states_of(self, choices: Bools) -> Bools:
         return np.bincount(self.owner[choices], minlength=self.num_states) > 0
@@ -76,7 +76,8 @@ class Graph:
         return sparse.csr_array((np.ones(len(ends[0])), ends), (n, n))
 
 
-def _reached(matrix: Any, first: Bools) -> Bools:
+def reached_from(matrix: Any, first: Bools) -> Bools:
+    """The states that the entries of a square matrix lead to from `first`, these included."""
     from scipy.sparse.csgraph import breadth_first_order
 
     n, counts = len(first), np.append(np.diff(matrix.indptr), np.count_nonzero(first))

@@ -20,6 +20,7 @@ _ROUNDING = 2.0**-52
 _FINEST = 2e-15  # The relative residual below which rounding decides.
 _RESTARTS, _RESTARTS_BEFORE_LU, _ITERATIONS = 14, 6, 100
 _MOST_FOR_LU = 1_500_000  # entries
+_MOST_FOR_DENSE_LU = 500  # states
 _TINY = 1e-280  # Smaller values count as this much in a relative error.
 
 
@@ -58,7 +59,7 @@ class _Solver:
             is_exact = restart == 0 and (np.abs(residual) <= accuracy * b).all()
             if is_exact or (restart and size <= accuracy) or before / 4 < size < 100 * _FINEST:
                 break
-            if restart == _RESTARTS_BEFORE_LU:
+            if restart == _RESTARTS_BEFORE_LU or len(b) <= _MOST_FOR_DENSE_LU:
                 self._factorise()
             scale = np.maximum(x, max(x.max() * 1e-10**restart, _TINY))
             cut = float(np.clip(0.05 * accuracy / size, 1e-9, 1e-2))
@@ -98,9 +99,14 @@ class _Solver:
 
     def _factorise(self) -> None:
         from scipy import sparse
+        from scipy.linalg.lapack import dgetrf, dgetrs
         from scipy.sparse.linalg import splu
 
-        if self._lu is None and self._matrix.nnz <= _MOST_FOR_LU:
+        if self._lu is None and (n := len(self._leak)) <= _MOST_FOR_DENSE_LU:
+            factors, pivots, is_singular = dgetrf(np.eye(n) - self._matrix.toarray())
+            self._lu = None if is_singular else lambda right: dgetrs(factors, pivots, right)[0]
+            self.work += n**3 / 30
+        elif self._lu is None and self._matrix.nnz <= _MOST_FOR_LU:
             system = sparse.eye_array(len(self._leak)) - self._matrix
             try:
                 self._lu = splu(sparse.csc_array(system), diag_pivot_thresh=0.0).solve

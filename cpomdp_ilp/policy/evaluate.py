@@ -42,9 +42,11 @@ class PlanFigures:
         graph: PolicyGraph,
         limits: Limits | None = None,
         refine: bool = True,
+        deadline: Limits | None = None,
     ) -> None:
         self._problem, self.graph, limits = problem._as_it_is(), graph, limits or Limits()
-        self.value, self._expected, self.early_stop, self.size = expectation(problem, graph)
+        found = expectation(problem, graph, deadline=deadline)
+        self.value, self._expected, self.early_stop, self.size = found
         self._worst: dict[int, WorstHistory] = {}
         self._gigabytes, self._is_refined = limits.gigabytes, False
         self._per_history = [k for k, limit in enumerate(problem._monitors) if limit.every_history]

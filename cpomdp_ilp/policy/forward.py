@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from cpomdp_ilp._util.arrays import Ints, gather, offsets, owners
+from cpomdp_ilp._util.limits import Limits
 from cpomdp_ilp.inputs.tables import Table
 from cpomdp_ilp.model.constraints.chance import RiskMonitor
 from cpomdp_ilp.model.constraints.monitor import FAILED, Monitor, at_step
@@ -99,13 +100,17 @@ class _Transitions:
 
 
 def expectation(
-    problem: Problem, graph: PolicyGraph, watch: Callable[[Moment], None] | None = None
+    problem: Problem,
+    graph: PolicyGraph,
+    watch: Callable[[Moment], None] | None = None,
+    deadline: Limits | None = None,
 ) -> Expectation:
+    deadline = deadline or Limits()
     model, monitors, layers = problem.model, problem._monitors, _Layers(problem)
     if unknown := [own for own in monitors if not (isinstance(own, _CHECKED) or own.has_memory)]:
         raise NotImplementedError(f"the evaluator cannot check a {type(unknown[0]).__name__}")
-    if problem.horizon == np.inf:
-        return Expectation(*total_payoff(problem, graph))
+    if not watch and (found := total_payoff(problem, graph, deadline)):
+        return Expectation(*found)
     risks = {k: monitor for k, monitor in enumerate(monitors) if isinstance(monitor, RiskMonitor)}
     earned, usage = np.zeros(2), np.zeros(len(monitors))  # The value, and its magnitude.
 
@@ -128,6 +133,7 @@ def expectation(
 
     early_stop, transitions_of = None, lru_cache(_KEPT_TABLES)(partial(_Transitions, problem))
     for step in range(problem.horizon):
+        deadline.check_time()
         going = (node != STOP) & (mass > 0)
         if problem.full_horizon and (stopped := (node == STOP) & (mass > 0) & (layer == 0)).any():
             # A run that has ended needs no more actions, and is paid as if it had taken them.

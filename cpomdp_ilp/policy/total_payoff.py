@@ -1,4 +1,4 @@
-"""A controller's exact value and usages with no horizon, from the model alone.
+"""A controller's exact value and usages from the model alone, with no horizon or a long one.
 
 The controller and the model make a Markov chain. Its states are the *items* that can occur: a node
 and a state before the node's action, or the node and the next state before the observation.
@@ -9,19 +9,23 @@ from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from cpomdp_ilp._util.arrays import Bools, Floats, Floats2, Ints, SmallInts, owners, with_room
 from cpomdp_ilp._util.jit import helper, kernel
 from cpomdp_ilp._util.limits import Limits
 from cpomdp_ilp.errors import CpomdpError, TooLargeError
-from cpomdp_ilp.markov.chain import Chain, Components, components_of, totals
+from cpomdp_ilp.markov.chain import Chain, components_of, totals
 from cpomdp_ilp.model.constraints.chance import RiskMonitor
+from cpomdp_ilp.model.constraints.penalty import PenaltyMonitor
 from cpomdp_ilp.model.infinite_horizon import ended_states, must_end
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.policy.graph import STOP, UNSEEN, PolicyGraph
+from cpomdp_ilp.policy.rules import has_cycles
 
 #: The relative error that a value or a usage may have.
 ACCURACY = 1e-9
+_LONG = 65  # steps
 _MOST_ARCS = 150_000_000
 _ARCS_PER_CALL = 4_000_000
 _ITEMS, _DONE, _HASHED, _EARLY_STEP, _EARLY_STATE = range(5)
@@ -48,13 +52,20 @@ class _Items(NamedTuple):
 
 
 def total_payoff(
-    problem: Problem, graph: PolicyGraph
-) -> tuple[float, Floats, tuple[int, Hashable] | None, float]:
-    """The value, the usages, a step and a state where it stops too early, and the magnitude."""
-    problem = problem._stationary()
+    problem: Problem, graph: PolicyGraph, limits: Limits
+) -> tuple[float, Floats, tuple[int, Hashable] | None, float] | None:
+    """The value, the usages, a step and a state where it stops too early, and the magnitude.
+
+    With a horizon it is None, unless the steps are all alike and the chain is the quicker way.
+    """
+    problem, is_endless = problem._stationary(), problem.horizon == math.inf
     model, monitors, full_horizon = problem.model, problem._monitors, problem.full_horizon
-    ended, S = ended_states(model, monitors, full_horizon), model.num_states
-    items = _items_of(problem, graph, ended)
+    if not (is_endless or (_has_many_equal_steps(problem) and has_cycles(graph))):
+        return None
+    ended = ended_states(model, monitors, full_horizon) if is_endless else model._terminal
+    items, S = _items_of(problem, graph, ended, limits), model.num_states
+    if items is None:
+        return None
     chain, (node, state) = items.chain, np.divmod(items.key, S)
     acts = np.flatnonzero((node % 2 == 0) & (node > 0))
     state, action = state[acts], graph.action[node[acts] // 2]
@@ -75,31 +86,48 @@ def total_payoff(
     survival = np.zeros(len(node))
     survival[acts] = 1 - model.discount
     discounted = _thinned(chain, survival[owners(chain.start)])
-    parts = components_of(discounted)
-    gain, loss, *spent = _from_start(discounted, parts, rewards)
-    if must_end(model, full_horizon) and parts.is_recurrent.any():
+    (gain, loss, *spent), may_loop = _from_start(discounted, rewards, acts, problem.horizon, limits)
+    if may_loop and must_end(model, full_horizon):
         gain = math.inf
     usage = first[1:]
     usage[charged] = spent
     for k, risk in enumerate(monitors):
         if isinstance(risk, RiskMonitor):
-            usage[k] = _risk(problem, risk, items, acts, risk.failure_rates()[state, action])
+            safe, fails = _safe_runs(problem, risk, items)
+            fails[acts, 0] = risk.failure_rates()[state, action]
+            usage[k] = min(_from_start(safe, fails, acts, problem.horizon, limits)[0][0], 1.0)
     step, stopped = items.counters[_EARLY_STEP:].tolist()
     early_stop = (step, model.states[stopped]) if full_horizon and step >= 0 else None
     return float(first[0] + gain - loss), usage, early_stop, float(first[0] + gain + loss)
 
 
-def _risk(problem: Problem, risk: RiskMonitor, items: _Items, acts: Ints, rates: Floats) -> float:
-    """The chain of the runs that have not failed. Failing ends a run, and earns 1."""
+def _has_many_equal_steps(problem: Problem) -> bool:
+    """And nothing happens in a terminal state, but that the terminal reward is paid there."""
+    model, final, horizon = problem.model, problem.terminal_reward, problem.horizon
+    if horizon < _LONG or len(model._models) > 1 or problem.step_reward is not None:
+        return False
+    is_paid_on_arrival = final is None or (
+        problem.full_horizon and model.discount == 1 and not final[~model._terminal].any()
+    )
+    return is_paid_on_arrival and all(
+        isinstance(own, RiskMonitor | PenaltyMonitor)
+        and own.is_stationary(horizon)
+        and not own.action_table[0][model._terminal].any()
+        for own in problem._monitors
+    )
+
+
+def _safe_runs(problem: Problem, risk: RiskMonitor, items: _Items) -> tuple[Chain, Floats2]:
+    """The chain in which failing ends a run, and rewards that hold the risk at the start."""
     model, chain = problem.model, items.chain
     failure = np.append(risk.failure(0, slice(None)), 0.0)
     fails = failure[np.minimum(items.entry, len(failure) - 1)]
     fails[: chain.start[1]] = risk.failed[
         items.key[chain.target[: chain.start[1]]] % len(risk.risky)
     ]
-    safe, rewards = _thinned(chain, fails), np.zeros((len(chain.leak), 1))
-    rewards[acts, 0], rewards[0] = rates, model.initial_belief @ risk.failed
-    return min(_from_start(safe, components_of(safe), rewards)[0], 1.0)
+    rewards = np.zeros((len(chain.leak), 1))
+    rewards[0] = model.initial_belief @ risk.failed
+    return _thinned(chain, fails), rewards
 
 
 def _thinned(chain: Chain, lost: Floats) -> Chain:
@@ -108,18 +136,41 @@ def _thinned(chain: Chain, lost: Floats) -> Chain:
     return chain._replace(chance=chain.chance * (1 - lost), leak=leak)
 
 
-def _from_start(chain: Chain, parts: Components, rewards: Floats2) -> list[float]:
-    """A total is infinite if a recurrent item earns it. Only what can occur is in the chain."""
-    found = totals(chain, parts, rewards, Limits())
+def _from_start(
+    chain: Chain, rewards: Floats2, acts: Ints, horizon: int, limits: Limits
+) -> tuple[list[float], bool]:
+    """The totals, and whether a run may never end. One that a recurrent item earns is infinite."""
+    if horizon < math.inf:
+        return list(_within(chain, rewards, acts, horizon, limits)), False
+    parts = components_of(chain)
+    found = totals(chain, parts, rewards, limits)
     if found.error > ACCURACY:
         raise TooLargeError(
             f"the policy's runs are too long for its value to be computed to {ACCURACY:g}; give a "
             "horizon, or a lower discount"
         )
-    return list(np.where(rewards[parts.is_recurrent].any(axis=0), np.inf, found.values[0]))
+    is_infinite = rewards[parts.is_recurrent].any(axis=0)
+    return list(np.where(is_infinite, np.inf, found.values[0])), bool(parts.is_recurrent.any())
 
 
-def _items_of(problem: Problem, graph: PolicyGraph, ended: Bools) -> _Items:
+def _within(chain: Chain, rewards: Floats2, acts: Ints, horizon: int, limits: Limits) -> Floats:
+    """It ends early once the other steps could not change a last digit."""
+    n, others = len(chain.leak), np.delete(np.arange(len(chain.leak)), acts)
+    matrix = sparse.csr_array((chain.chance, chain.target, chain.start), (n, n))
+    acting, observing = matrix[acts][:, others].T, matrix[others][:, acts].T
+    mass, total, rewards = 1.0 * (others == 0), rewards[0].copy(), rewards[acts]
+    most = rewards.max(axis=0, initial=0)
+    for left in range(horizon, 0, -1):
+        limits.check_time()
+        mass = observing @ mass
+        if (left * mass.sum() * most <= 1e-17 * total).all():
+            break
+        mass, total = acting @ mass, total + mass @ rewards
+    return total
+
+
+def _items_of(problem: Problem, graph: PolicyGraph, ended: Bools, limits: Limits) -> _Items | None:
+    """None if runs keep meeting new items for much of the horizon."""
     model, S = problem.model, problem.model.num_states
     moves, shown = model._transitions, model._observation_probs
     tables = _Model(
@@ -145,8 +196,12 @@ def _items_of(problem: Problem, graph: PolicyGraph, ended: Bools) -> _Items:
     edges = tuple(np.array(own, np.int64) for own in (graph.key % graph.width, graph.target))
     widest, actions = int(np.diff(tables.start).max()), np.array(graph.action, np.int64)
     while items.counters[_DONE] < items.counters[_ITEMS]:
+        limits.check_time()
         items = _with_room(items, widest)
         _explore(tables, actions, edge_start, (edges[0], edges[1]), items, widest)
+        is_large = problem.horizon < math.inf and len(items.entry) > _MOST_ARCS / 2
+        if is_large or items.step[items.counters[_ITEMS] - 1] > problem.horizon / 2:
+            return None
     n, (start, target, chance, leak) = items.counters[_ITEMS], items.chain
     chain = Chain(start[: n + 1], target[: start[n]], chance[: start[n]], leak[:n])
     return items._replace(chain=chain, entry=items.entry[: start[n]], key=items.key[:n])

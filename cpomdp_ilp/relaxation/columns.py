@@ -45,10 +45,14 @@ class Columns:
         return all(self.plans)
 
     def add(self, group: int, figures: PlanFigures) -> None:
-        total = np.append(self._sign * figures.value, figures.usage * ~self.is_hard)
+        total = np.append(self._sign * figures.value, np.where(self.is_hard, 0, figures.usage))
         is_over = figures.usage > self._bounds * (1 + FIT_TOLERANCE)
         is_known = any((total == other).all() for other in self._totals[group])
-        if figures.is_whole and not (is_known or is_over[self.is_hard].any()):
+        if (
+            figures.is_whole
+            and np.isfinite(total).all()
+            and not (is_known or is_over[self.is_hard].any())
+        ):
             self.plans[group].append(figures)
             self._totals[group].append(total)
 

@@ -66,7 +66,7 @@ def solve(instance: Instance, context: Context) -> None:
 
 def _search(instance: Instance, context: Context, search: LocalSearch) -> None:
     size, scheduler, is_sure = context.settings.max_nodes or 0, Scheduler(context, search), False
-    if log_count(instance, size) <= _FEW:
+    if not instance.is_endless and log_count(instance, size) <= _FEW:
         with suppress(TooLargeError):
             scheduler.add(Enumeration(instance, context, size, search.weights()))
             is_sure = log_work(instance, size) <= _SURE_WORK

@@ -14,7 +14,8 @@ What is left is one problem with overall constraints, and goes to the backend th
     a MIP solver    The tree, presolve, a warm start, the solver, and an audit (`on_tree`).
     any other       That one method of `METHODS`.
 
-With no horizon there is no tree, so the point-based method runs alone.
+With no horizon there is no tree, so the point-based method runs alone. A long horizon gets
+its first plans from that (`long_horizon`).
 """
 
 from cpomdp_ilp.compile.instance import Instance
@@ -25,6 +26,7 @@ from cpomdp_ilp.errors import CpomdpError
 from cpomdp_ilp.point_based.method import PointBased
 from cpomdp_ilp.search.fptas import Fptas
 from cpomdp_ilp.solving import (
+    long_horizon,
     mixtures,
     per_history,
     portfolio,
@@ -51,6 +53,8 @@ def schedule(instance: Instance, context: Context) -> None:
         if reduction.applies(instance, settings):
             reduction.solve(instance, context)
             return
+    if settings.backend in ("auto", "graph") and settings.presolve:
+        long_horizon.offer_controllers(instance, context)
     if not portfolio.prepare(instance, context):
         return
     if method:

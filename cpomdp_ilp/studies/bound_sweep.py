@@ -10,6 +10,7 @@ import numpy as np
 from cpomdp_ilp._util.limits import OutOfTime
 from cpomdp_ilp._util.text import finite
 from cpomdp_ilp.compile.instance import Instance
+from cpomdp_ilp.compile.total_reward import NO_LIMIT
 from cpomdp_ilp.core.context import Context
 from cpomdp_ilp.core.settings import Settings
 from cpomdp_ilp.core.solution import Solution
@@ -86,6 +87,7 @@ class BoundSweep:
         """From the least possible usage to the usage beyond which nothing is gained."""
         members = self._instance.members
         most = sum(monitors_of(own)[self._k].most_usage(own.horizon, 1.0) for own in members)
+        most = min(most, NO_LIMIT)
         loosest = self.solve(most)
         if not loosest.has_plan:
             cure = "loosen the other constraints" if loosest.infeasibility else "allow more time"

@@ -8,7 +8,7 @@ from cpomdp_ilp._util.arrays import Floats, Floats2, Ints, Ints2, gather, owners
 from cpomdp_ilp._util.jit import helper, kernel
 from cpomdp_ilp._util.limits import Limits
 from cpomdp_ilp.compile.dynamics import Dynamics
-from cpomdp_ilp.markov.chain import Chain, components_of, totals
+from cpomdp_ilp.markov.chain import Chain, components_of, signed_totals
 from cpomdp_ilp.point_based.blocks import Blocks
 from cpomdp_ilp.point_based.lower.alpha_vectors import AlphaVectors, column_at
 from cpomdp_ilp.point_based.lower.backup import Candidates
@@ -96,20 +96,14 @@ def _solved(
     if is_checked is not None:
         payoff[:, 0] = 0.0
         if not must_end and is_invalid.any():
-            spends = np.abs(payoff[parts.order]) @ is_checked
-            is_costly = np.add.reduceat(spends, parts.start[:-1]) > 0
-            is_invalid = is_invalid & is_costly[owners(parts.start)[parts.place]]
+            is_invalid = parts.recurrent_with(np.abs(payoff) @ is_checked > 0)
         if is_invalid.any():
             entering = chain.chance * is_invalid[chain.target]
             payoff[:, -1] += np.bincount(owners(chain.start), entering, len(payoff))
-    losses = np.maximum(-payoff[:, value], 0)
-    payoff[:, value] += losses
-    found = totals(chain, parts, np.column_stack([losses, payoff]), limits, _ACCURACY)
-    values = found.values[:, 1:]
-    values[:, value] -= found.values[:, 0]
+    found = signed_totals(chain, parts, payoff, value, limits, _ACCURACY)
     if is_checked is not None:
-        values[is_invalid, -1] = 1.0
-    return values if found.error == 0 else None, found.work
+        found.values[is_invalid, -1] = 1.0
+    return found.values if found.error == 0 else None, found.work
 
 
 @kernel

@@ -61,7 +61,7 @@ class StationaryUpperBound(UpperBound):
         self.points = corners(dynamics.first_steps(1))._replace(is_stationary=True)
         self._ending, self._moves, self._nearly = ending, matrix_of(dynamics), cycle(_NEARLY)
         self.depth, self.wanders = parameters.FIRST_RUN_LENGTH, not ending.is_sure
-        self._num_sweeps, self._guess, self._guesses = 0, 0.0, 1
+        self._num_sweeps, self._guess, self._guesses, self._is_too_low = 0, 0.0, 1, False
 
     @property
     def num_roundings(self) -> float:
@@ -71,7 +71,11 @@ class StationaryUpperBound(UpperBound):
             return np.inf
         return min(count, 2 / (1 - self._ending.discount)) if self._ending.is_sure else count
 
+    def suits(self, capacity: Floats) -> bool:
+        return super().suits(capacity) and not self._is_too_low
+
     def reweigh(self, weights: Floats, capacity: Floats, limits: Limits) -> float:
+        self._guesses, self._is_too_low = min(self._guesses + self._is_too_low, 30), False
         dynamics, points, self.weights = self._dynamics, self.points, None
         S, gain = dynamics.num_states, dynamics.payoff[0] @ weights
         points.gain[..., 0] = gain = np.where(dynamics.allowed, gain, -np.inf)
@@ -131,16 +135,13 @@ class StationaryUpperBound(UpperBound):
         if self._guess and values[:, A].max() < 0.999 * self._guess:
             self._guess = 0.0
         elif self._guess and change <= _CONVERGED:
-            self._guesses, self._capacity = self._guesses + 1, np.full(len(self._capacity), np.nan)
+            self._is_too_low = True
         return work + sum_up_all(points)
 
     def _may_stick(self, values: Floats) -> bool:
         """With a discount, a value of exactly 0 would still be reached only in the limit."""
-        return (
-            not self._ending.is_sure
-            or 0 < values.max() < 1e-6 * np.abs(values).max()
-            or bool(((values > 0) & (values < 1e-4 * self.points.gain.max())).any())
-        )
+        is_tiny = (values > 0) & (values < 1e-4 * self.points.gain.max())
+        return not self._ending.is_sure or bool(is_tiny.any())
 
     def _loops(self, values: Floats2, is_fresh: bool) -> tuple[_Loops | None, float]:
         """The end components of the nearly best actions that gain nothing."""
