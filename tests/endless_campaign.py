@@ -24,7 +24,7 @@ def observed(seed, seconds=1.0):
     if best is None:
         return faults + more + ["a plan where the LP has none"] * (mixed.has_plan or plain.has_plan)
     slack = 1e-6 * (1 + abs(best))  # The LP's own tolerance.
-    faults += [f"bound {mixed.bound} against {best}"] * (sign * (best - mixed.bound) > slack)
+    faults += [f"bound {mixed.bound} against {best}"] * bool(sign * (best - mixed.bound) > slack)
     for own in (own for own in (mixed, plain) if own.has_plan):
         faults += [f"value {own.value} against {best}"] * (sign * (own.value - best) > slack)
     return faults + more + [f"unproved: {mixed.gap}"] * (mixed.status != "optimal")
@@ -42,7 +42,7 @@ def hidden(seed, seconds=0.3):
         best = max([-math.inf, *values, *(sign * own.value for own in rivals if own.has_plan)])
         if best - 1e-9 * abs(best) > sign * result.bound:
             faults.append(f"run {j}: a plan has {sign * best!r}, past the bound {result.bound!r}")
-    has_plan = max(values, default=-math.inf) > -math.inf
+    has_plan = any(map(math.isfinite, values))
     return faults + ["no plan, though a small controller fits"] * (has_plan > runs[0][0].has_plan)
 
 

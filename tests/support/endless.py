@@ -151,4 +151,4 @@ def occupancy_optimum(case):
         found = linprog(gain, rows or None, bounds or None, flow, belief[going], limits)
     else:  # A run may stop, or wait for ever, which is free.
         found = linprog(gain, [*rows, *flow], [*bounds, *belief[going]], bounds=limits)
-    return sign * found.fun if found.status == 0 else None
+    return sign * float(found.fun) if found.status == 0 else None

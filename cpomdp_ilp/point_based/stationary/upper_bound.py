@@ -29,6 +29,7 @@ from cpomdp_ilp.point_based.upper.belief_points import (
     sum_terms,
     sum_up_all,
 )
+from cpomdp_ilp.point_based.upper.interpolation import ROUNDING
 from cpomdp_ilp.point_based.upper.upper_bound import UpperBound, bound_from
 
 _WORK_PER_CALL = 20_000_000
@@ -37,6 +38,9 @@ _FEWEST_SWEEPS, _MOST_SWEEPS, _WORK_OF_A_PASS = 30, 3000, 3e7
 # Only end components of actions that are nearly the best can hold the bound up. Passes take turns
 # with these shares of the largest value.
 _NEARLY = (1e-9, 1e-3, 1e-6)
+# Values are noted after so many sweeps. They are extrapolated if their fall keeps this share.
+_PACE, _SLOW = 6, 0.6
+_LONGEST_LEAP, _ULPS = 1e5, 2e-15
 _GUESS = (
     1e4  # Where no bound on the values is evident, it is first taken as so many largest rewards.
 )
@@ -61,7 +65,8 @@ class StationaryUpperBound(UpperBound):
         self.points = corners(dynamics.first_steps(1))._replace(is_stationary=True)
         self._ending, self._moves, self._nearly = ending, matrix_of(dynamics), cycle(_NEARLY)
         self.depth, self.wanders = parameters.FIRST_RUN_LENGTH, not ending.is_sure
-        self._num_sweeps, self._guess, self._guesses, self._is_too_low = 0, 0.0, 1, False
+        self._num_sweeps, self._guess, self._guesses, self._is_too_low = 0.0, 0.0, 1, False
+        self._leap = 16.0  # how many times the last fall an extrapolation may go
 
     @property
     def num_roundings(self) -> float:
@@ -111,32 +116,73 @@ class StationaryUpperBound(UpperBound):
 
     def _iterate(self, limits: Limits, is_fresh: bool = False) -> float:
         """With `is_fresh`, the corners alone, and the other points then follow from them."""
-        dynamics, points, A = self._dynamics, self.points, self.points.q.shape[1]
-        n = dynamics.num_states if is_fresh else int(points.filled[POINTS])
-        values, total = np.empty((points.filled[POINTS], A + 1)), np.empty(A)
+        points, A = self.points, self.points.q.shape[1]
+        n = self._dynamics.num_states if is_fresh else int(points.filled[POINTS])
+        values = np.empty((points.filled[POINTS], A + 1))
         values[:, :A] = points.q[: len(values), :, 0]
         values[:, A] = values[:, :A].max(axis=1, initial=points.floor)
-        loops, work, most = None, 0.0, _MOST_SWEEPS if is_fresh else self.depth
-        for count in range(most):
-            if count & (count - 1) == 0 and count % 4 == 0 and self._may_stick(values[:n, A]):
+        loops, work, past, change = None, 0.0, list[Floats2](), 0.0
+        for count in range(_MOST_SWEEPS if is_fresh else max(self.depth, 4 * _PACE)):
+            is_due = change <= _CONVERGED or (count & (count - 1) == 0 and count % 4 == 0)
+            if is_due and self._may_stick(values[:n, A]):
                 loops, done = self._loops(values[:n], is_fresh)
                 work += done
-            change, place = self._deflate(values, loops) if loops else 0.0, n - 1
-            while place >= 0:
-                limits.check_time()
-                place, done, own = _sweep(dynamics, points, values, total, place, is_fresh)
-                work, change = work + done + 40_000, max(change, own)
-            self._num_sweeps += 1
+            change = self._deflate(values, loops) if loops else 0.0
+            own, done = self._sweep(values[:n], values[:n], is_fresh, limits)
+            change, work = max(change, own), work + done
             is_spent = count >= _FEWEST_SWEEPS * (1 + 3 * is_fresh) and work > _WORK_OF_A_PASS
-            if change <= _CONVERGED or is_spent:
+            if (is_due and change <= _CONVERGED) or is_spent:
                 break
-        _follow_origins(points, values, total, n)
+            if count % _PACE == _PACE - 1 and not self._guess:
+                past.append(values[:n].copy())
+            if len(past) == 3:
+                work, past = work + self._extrapolate(values[:n], past, is_fresh, limits), []
+        _follow_origins(points, values, np.empty(A), n)
         points.q[: len(values), :, 0] = values[:, :A]
         if self._guess and values[:, A].max() < 0.999 * self._guess:
             self._guess = 0.0
         elif self._guess and change <= _CONVERGED:
             self._is_too_low = True
         return work + sum_up_all(points)
+
+    def _sweep(
+        self, values: Floats2, ceiling: Floats2, is_fresh: bool, limits: Limits
+    ) -> tuple[float, float]:
+        """Returns the largest relative fall, and the work done."""
+        place, change, work, total = len(values) - 1, 0.0, 0.0, np.empty((2, values.shape[1] - 1))
+        while place >= 0:
+            limits.check_time()
+            given = self._dynamics, self.points, values, ceiling, total
+            place, done, own = _sweep(*given, place, is_fresh)
+            work, change = work + done + 40_000, max(change, own)
+        self._num_sweeps += 1
+        return change, work
+
+    def _extrapolate(
+        self, values: Floats2, past: list[Floats2], is_fresh: bool, limits: Limits
+    ) -> float:
+        """Jump towards the limit that three `past` values point to. Returns the work done.
+
+        The guess is kept only if a sweep from it raises no value, which proves it an upper bound,
+        as in optimistic value iteration. A run that loops for nothing earns 0, hence the floor.
+        """
+        first, second, third = (np.where(np.isfinite(values), own, 0.0) for own in past)
+        fall, slowing = second - third, np.maximum(first - 2 * second + third, 1e-300)
+        if fall.sum() < _SLOW * np.sum(first - second):
+            return 0.0
+        guess = values - np.minimum(0.9 * fall, self._leap * slowing) / slowing * fall
+        if not (self._must_end or self._ending.is_sure):
+            guess = np.where(values >= 0, np.maximum(guess, 0), guess)
+        work = 0.0
+        for _ in range(2 * _PACE):
+            before = guess + _ULPS * np.abs(third)
+            work += self._sweep(guess, values, is_fresh, limits)[1] + 3 * guess.size
+            if (guess <= before).all():
+                self._num_sweeps += self._leap * _PACE * _ULPS / ROUNDING
+                values[:], self._leap = guess, min(4 * self._leap, _LONGEST_LEAP)
+                return work
+        self._leap = max(self._leap / 4, 1.0)
+        return work
 
     def _may_stick(self, values: Floats) -> bool:
         """With a discount, a value of exactly 0 would still be reached only in the limit."""
@@ -195,22 +241,28 @@ def _ranges(firsts: Ints, counts: Ints) -> Ints:
 
 @kernel
 def _sweep(
-    dynamics: Dynamics, points: Points, values: Floats2, total: Floats, point: int, is_fresh: bool
+    dynamics: Dynamics,
+    points: Points,
+    values: Floats2,
+    ceiling: Floats2,
+    spare: Floats2,
+    point: int,
+    is_fresh: bool,
 ) -> tuple[int, int, float]:
     """Back up from `point` down, in place, for a while. `values` holds Q, and then V.
 
-    A corner's action with no edges is backed up as in the MDP. Returns the next point, the work
-    done, and the largest relative change.
+    They stay under `ceiling`. A corner's action with no edges is backed up as in the MDP. Returns
+    the next point, the work done, and the largest relative fall.
     """
-    (start, column, chance), A, work, change = dynamics.transitions, len(total), 0, 0.0
+    (start, column, chance), total, most = dynamics.transitions, spare[0], spare[1]
+    A, work, change = len(total), 0, 0.0
     while point >= 0 and work < _WORK_PER_CALL:
         row, best, is_corner = values[point], points.floor, points.origin[point] < 0
         if not is_corner:
-            work += sum_terms(points, points.origin[point], values, total)
-            for action in range(A):
-                row[action] = min(row[action], total[action])
+            work += sum_terms(points, points.origin[point], values, most)
         for action in range(A):
-            bound = row[action]
+            known = ceiling[point, action]
+            bound = known = known if is_corner else min(known, most[action])
             if bound > -np.inf and points.first_edge[point, action] >= 0 and not is_fresh:
                 bound, done = action_bound(points, point, action, 0, values, total)
                 work += done
@@ -218,10 +270,12 @@ def _sweep(
                 bound = points.gain[point, action, 0]
                 for arc in range(start[point * A + action], start[point * A + action + 1]):
                     bound, work = bound + chance[arc] * values[column[arc], A], work + 2
-            row[action] = min(row[action], bound) if bound == bound else row[action]
-            best = max(best, row[action])
-        if best < row[A]:
-            change = max(change, 1.0 if best == -np.inf else (row[A] - best) / (abs(best) + 1e-200))
+            bound = min(known, bound) if bound == bound else known
+            if row[action] - bound > change * abs(bound):
+                change = (row[action] - bound) / (abs(bound) + 1e-200)
+            elif bound == -np.inf < row[action]:
+                change = 1.0
+            row[action], best = bound, max(best, bound)
         row[A], point, work = best, point - 1, work + 20 + 6 * A
     return point, work, change
 
