@@ -49,6 +49,8 @@ campaign: $(VENV)/dev
 	$(BIN)/python -m tests.long_campaign
 	$(BIN)/python -m tests.rounding_campaign
 	$(BIN)/python -m tests.controller_campaign
+	$(BIN)/python -m tests.step_campaign
+	$(BIN)/python -m tests.endless_campaign
 
 benchmarks: $(VENV)/dev
 	$(BIN)/python -m benchmarks --write

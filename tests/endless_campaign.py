@@ -43,7 +43,9 @@ def hidden(seed, seconds=0.3):
         if best - 1e-9 * abs(best) > sign * result.bound:
             faults.append(f"run {j}: a plan has {sign * best!r}, past the bound {result.bound!r}")
     has_plan = any(map(math.isfinite, values))
-    return faults + ["no plan, though a small controller fits"] * (has_plan > runs[0][0].has_plan)
+    return faults + ["unproved: no plan, though a small controller fits"] * (
+        has_plan > runs[0][0].has_plan
+    )
 
 
 def long_horizons(seed, seconds=0.5):

@@ -112,7 +112,7 @@ def _has_many_equal_steps(problem: Problem) -> bool:
     return is_paid_on_arrival and all(
         isinstance(own, RiskMonitor | PenaltyMonitor)
         and own.is_stationary(horizon)
-        and not own.action_table[0][model._terminal].any()
+        and not (own.action_table[0] * model._terminal[:, None]).any()
         for own in problem._monitors
     )
 
