@@ -68,6 +68,7 @@ nav:
   - Solve it:
       - solvers.md
       - long-horizons.md
+      - no-horizon.md
       - own-policies.md
       - studies.md
       - running.md

@@ -17,10 +17,12 @@ from benchmarks import (
     horizons,
     limits,
     long,
+    no_horizon,
     other_tools,
     paper,
     solvers,
     speed,
+    steps,
     tools,
 )
 
@@ -42,8 +44,7 @@ def main() -> None:
     parser.add_argument(
         "sections",
         nargs="*",
-        help="long, controllers, speed, solvers, horizons, paper, guarantees, other_tools, tools, "
-        "limits or ablation",
+        help="as the comments in docs/benchmarks.md name them, such as long or speed",
     )
     parser.add_argument("--write", action="store_true")
     given = parser.parse_args()
@@ -51,6 +52,8 @@ def main() -> None:
     sections = {
         "machine": machine,
         "long": lambda: long.report(pictures / "gaps.png"),
+        "no_horizon": no_horizon.report,
+        "steps": steps.report,
         "controllers": controllers.report,
         "speed": speed.report,
         "solvers": lambda: solvers.report(pictures / "profile.png"),
