@@ -12,6 +12,7 @@ import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
@@ -50,7 +51,7 @@ def folder_for(function: Callable[..., Any], helpers: Helpers) -> Path | None:
 
 def version_of(kernel: Callable[..., Any], helpers: Helpers) -> str:
     """A digest of its code, and of the helpers, constants and records that it reaches."""
-    reached, parts = [kernel], list[Any]()
+    reached, parts = [kernel], list[Any]([_calling_convention()])
     for function in reached:
         options = dict(helpers.get(function, {}))
         if options.pop("emit", None):
@@ -68,6 +69,11 @@ def version_of(kernel: Callable[..., Any], helpers: Helpers) -> str:
                 if isinstance(own, FunctionType) and own in helpers and own not in reached:
                     reached.append(own)
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+
+
+@cache
+def _calling_convention() -> bytes:
+    return Path(__file__).with_name("numba_records.py").read_bytes()
 
 
 def _codes(code: CodeType) -> Iterator[CodeType]:
@@ -102,6 +108,11 @@ def kept_in(folder: Path, function: Callable[..., Any]) -> Iterator[Callable[...
         yield FunctionType(code, function.__globals__)
     finally:
         numba.config.CACHE_DIR = users_folder
+
+
+def is_empty(folder: Path | None) -> bool:
+    """Whether it is a folder that could hold compiled code, and does not."""
+    return folder is not None and not any(folder.glob("*/*.nbc"))
 
 
 def forget(folder: Path) -> bool:

@@ -17,6 +17,11 @@ def apart() -> dict[str, Any]:
     return {"start_new_session": True}
 
 
+def num_cores() -> int:
+    """Those that this process may use."""
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+
+
 def resident_bytes(pid: int) -> int:
     """The memory of a process and all its descendants. It may be only Python's launcher."""
     total = 0
