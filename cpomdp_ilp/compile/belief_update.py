@@ -80,13 +80,14 @@ def predict(
     """Add the mass after `action` to `prior`, list its states in `touched`, and count them."""
     transitions, prior, touched, count = dynamics.transitions, scratch.prior, scratch.touched, 0
     first = first_row(dynamics, step, action)
-    for entry in range(beliefs.start[node], beliefs.start[node + 1]):
-        row = first + beliefs.column[entry] * dynamics.allowed.shape[1]
-        for arc in range(transitions.start[row], transitions.start[row + 1]):
-            state, mass = transitions.column[arc], beliefs.value[entry] * transitions.value[arc]
-            touched[count] = state
-            count += (prior[state] == 0) & (mass > 0)
-            prior[state] += mass
+    for entry in range(np.uint64(beliefs.start[node]), np.uint64(beliefs.start[node + 1])):
+        row = np.uint64(first + beliefs.column[entry] * dynamics.allowed.shape[1])
+        weight, end = beliefs.value[entry], transitions.start[row + np.uint64(1)]
+        for arc in range(np.uint64(transitions.start[row]), np.uint64(end)):
+            state, mass = np.uint64(transitions.column[arc]), weight * transitions.value[arc]
+            touched[np.uint64(count)], before = state, prior[state]
+            count += (before == 0) & (mass > 0)
+            prior[state] = before + mass
     return count
 
 

@@ -43,6 +43,7 @@ from cpomdp_ilp.policy.graph import UNSEEN
 
 _MAX_JOINT = 2
 _CHUNK = 1 << 18  # entries
+_FEW_ROWS = 1000  # SciPy is slow to start.
 
 
 def layered_dynamics(problem: Problem, limits: Limits, masses: bool) -> Dynamics:
@@ -129,11 +130,30 @@ def _layered(
     def shown(_: Ints, entry: Ints) -> tuple[Ints2, Floats2]:
         return observation.indices[entry, None], observation.data[entry, None]
 
+    if L == 1 and len(rows) > _FEW_ROWS:
+        return _taken(transition, rows, local, limits), _taken(observation, rows, None, limits)
     num_transitions, num_outcomes = layers.most_entries(tables, rows)
     return (
         _copied(transition, rows, A, L, num_transitions, layered, limits),
         _copied(observation, rows, A, L, num_outcomes, shown, limits),
     )
+
+
+def _taken(table: Any, rows: Ints, local: Ints | None, limits: Limits) -> Rows:
+    """`_copied` for one layer, which is far quicker. Columns get their `local` numbers, if any."""
+    counts = (table.indptr[rows + 1] - table.indptr[rows]).astype(np.int64)
+    column, value, end = np.empty(counts.sum(), np.int64), np.empty(counts.sum()), 0
+    stride = max(1, _CHUNK * len(rows) // max(len(column), 1))
+    for first in range(0, len(rows), stride):
+        limits.check_time()
+        part = table[rows[first : first + stride]]
+        found, chance = part.indices if local is None else local.take(part.indices), part.data
+        if len(found) and found.min() < 0:
+            counts[first : first + stride] = np.diff(offsets(found >= 0)[part.indptr])
+            found, chance = found[found >= 0], chance[found >= 0]
+        start, end = end, end + len(found)
+        column[start:end], value[start:end] = found, chance
+    return Rows(offsets(counts), column[:end], value[:end])
 
 
 def _copied(
@@ -247,6 +267,8 @@ def _reachable(
         stride = max(1, _CHUNK * S // max(transitions.nnz, 1))
         for first in range(0, len(front), stride):
             limits.check_time()
+            if known.all():
+                break
             rows = (action_rows + front[first : first + stride]).ravel()
             found = transitions.indices[gather(transitions.indptr, rows)[1]]
             parts.append(found[~known[found]])

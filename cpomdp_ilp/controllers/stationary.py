@@ -52,8 +52,8 @@ class StationaryEvaluator(Evaluator):
 
     def visited(self, table: Ints2) -> Bools:
         matrix, *_, start = self._chains(table[None])
-        is_met = reached_from(matrix, start > 0).reshape(len(table), -1).any(axis=1)
-        return np.append(True, is_met[1:])
+        is_met = reached_from(matrix, start > 0).reshape(len(table), -1)[1:]
+        return np.append(True, is_met.any(axis=1))
 
     def _both_passes(self, table: Ints2, weights: Floats) -> tuple[Space, Floats3]:
         matrix, leak, payoff, mass = self._chains(table[None])
@@ -69,7 +69,7 @@ class StationaryEvaluator(Evaluator):
         space = self._space(len(table))._replace(occupancy=occupancy, visits=occupancy.sum(axis=2))
         return space, np.array([values, values], order="C")
 
-    def _chains(self, tables: Ints3) -> tuple[Any, Floats, Floats2, Floats]:
+    def _chains(self, tables: Ints3) -> tuple[Any, Floats, Floats2, Any]:
         """All as one: its matrix, its leak, its payoffs and its start. Node 0 ends a run."""
         dynamics, (count, size, _), shown = (
             self.dynamics,
@@ -103,7 +103,9 @@ class StationaryEvaluator(Evaluator):
             matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), matrix.data, leak
         )
         parts = components_of(chain)
-        is_endless = parts.recurrent_with(payoff.any(axis=1) | self._ending.is_required)
+        is_endless = parts.recurrent_with(
+            np.count_nonzero(payoff, axis=1) + self._ending.is_required > 0
+        )
         payoff[:, -1] += matrix @ (1.0 * is_endless)
         found = signed_totals(chain, parts, payoff, 0, self.limits, _ACCURACY)
         found.values[is_endless | (found.error > 0), -1] = 1.0

@@ -20,6 +20,7 @@ class Tuning:
     symmetric_from: float = 100_000  # A smaller tree is searched as the paper has it.
     large_tree: float = 4e6  # A larger one is built only if the user insists,
     large_merged: float = 3e6  # and likewise a merged one.
+    merge_entries: float = 5e8  # that merging may compute, where no proof is in reach
     huge_tree: float = 1e10  # Above this, an exact search may be slow to find a good policy.
     proof_in_reach: float = 1e13  # Up to this, an exact search is left to run to its end.
     repetitive: float = 1.5  # Merging is tried from so many histories for each distinct belief,

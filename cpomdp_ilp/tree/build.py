@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from cpomdp_ilp._util.arrays import Floats, Floats2
+from cpomdp_ilp.compile.belief_update import successor_cost
 from cpomdp_ilp.compile.instance import Instance
 from cpomdp_ilp.core.context import Context
 from cpomdp_ilp.errors import TooLargeError
@@ -93,6 +94,8 @@ class Trees:
             return None
         shrunk = self.size.num_variables / tuning.worth_merging
         most = min(most, tuning.large_merged, shrunk, context.limits.gigabytes * 1e6)
+        if not self.is_proof_in_reach:
+            most = min(most, tuning.merge_entries / successor_cost(self._instance.dynamics))
         try:
             histories = self._expanded(True, most)
         except TooLargeError:
