@@ -26,6 +26,7 @@ from cpomdp_ilp.tree.restrict import Mapping, restrict
 from cpomdp_ilp.tree.sweeps import best_choice, counts_of
 
 _SECONDS_TO_VERIFY_AN_ENTRY, _SECONDS_FOR_AN_EDGE = 2e-8, 1e-7
+_CYCLES = 8  # They take so many times as long to verify.
 
 
 def most_histories(goal: Goal) -> int:
@@ -58,6 +59,7 @@ class Fit:
             slack,
             min(size, most_histories(goal)),
             values.num_sweeps,
+            values.first_actions(),
         )
         branched = branched_of(bans, dynamics.allowed.shape[1])
         prefix, work = grow(
@@ -133,7 +135,7 @@ class Fit:
         ) / dynamics.allowed.size
         edges = np.sum(nodes.edge_start[below + 1] - nodes.edge_start[below])
         seconds = states * (links + 8) * _SECONDS_TO_VERIFY_AN_ENTRY + edges * _SECONDS_FOR_AN_EDGE
-        self.goal.limits.keep_back(copies * seconds)
+        self.goal.limits.keep_back(copies * seconds * (_CYCLES if dynamics.is_stationary else 1))
         return partial(plan_of, dynamics, blocks, nodes, self.prefix_tree, counts)
 
     def mixed_plans(self) -> Ints2:

@@ -24,6 +24,7 @@ class Goal:
     capacity: Floats
     incumbent: Incumbent[Solution]
     limits: Limits
+    threads: int = 1
     mix: Callable[[list[PolicyGraph]], Solution] | None = None
     past_multipliers: deque[Floats] = field(
         default_factory=lambda: deque(maxlen=parameters.PAST_MULTIPLIERS)

@@ -14,7 +14,8 @@ EFFORT_AFTER_BRANCHING = 0.7  # Each branch has less left to find out.
 
 # The sweeps' share of a round follows what they have lately gained, against what the trials have.
 PLAN_BIAS = 6.0  # Users want a better plan more than a better dual bound.
-SWEEP_SHARE = (0.2, 0.75)  # Both always get some work, as each guides the other.
+FIRST_BOUND_WORK = 2e8  # A dearer first dual bound waits until the sweeps have earned it.
+SWEEP_SHARE = (0.1, 0.75)  # Both always get some work, as each guides the other.
 MEMORY_OF_GAINS = 0.7
 
 # Sweeps.
@@ -24,10 +25,15 @@ MULTIPLIER_JITTER = 0.05  # of every other sweep, so that the prefix tree has no
 LEAST_MASS = 1e-5  # Lighter entries cost time, and hardly ever change which node is best.
 RARE_REWARD = 1e3  # A reward of this many times the value makes lighter entries count.
 LEAST_GAIN = 0.3  # of the tolerance, over all steps. Smaller gains only add α-vectors.
+GAIN_SHARE = 0.0  # of what the last round gained. It takes the place of a smaller tolerance.
 NODES_PER_RUN = 2  # What a bucket keeps. A backup's time is in proportion to it.
 FEWEST_NODES = 16
 REACH_POWER = 0.35  # A step whose rewards are discounted to w is reached by w ** this of the runs.
 TRIAL_BELIEFS = 0.5  # for each simulated one. They lie where the upper bound is still high.
+BACKUP_WORK, FEWEST_TRIED = 1e5, 6  # A backup tries the actions that so much work pays for.
+# Where transitions are dense, a run's belief drops entries under this share of its heaviest.
+DENSE, LEAST_SHARE = 20, 2e-3
+LANDED_SHARE = 0.1  # of that: a backup leads a lighter prediction to its bucket's first node
 UPKEEP = 0.2  # of the sampled entries goes to the buckets that no sample reaches.
 
 # The prefix tree.
@@ -48,7 +54,10 @@ SOLVERS_TIME = 0.2  # of what is left. The lower and the upper bound need the re
 LEAST_MASS_IN_TRIALS = 1e-4  # There the α-vectors only guide the search.
 TRIALS_PER_PASS = 4.0  # A pass over all points waits for this many times its work in trials,
 STALE_MULTIPLIERS = 0.1  # unless old multipliers cause this share of the gap.
+EAGER_TRIALS = 0.5  # This share of the trials makes a point of each belief with few siblings.
 MULTIPLIER_STEP = 1.2  # A loose bound is lowest at multipliers of its own, sought in such steps.
+OFFSET_GAIN, STRIDES = 5.0, (0.15, 4.0)  # in steps, for the logarithm of usage / budget
+ROOM = 0.65  # of the gap. Multipliers at which a known plan is worth more than that are of no use.
 
 # No horizon.
 FIRST_RUN_LENGTH = 64  # With no discount. It doubles when the deeper half of the runs has made

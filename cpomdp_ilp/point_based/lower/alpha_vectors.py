@@ -18,6 +18,8 @@ from cpomdp_ilp.point_based.simd import LANES
 from cpomdp_ilp.point_based.vectors import add, argmax, assign, combine, gathered_dot
 
 SCORE = 0  # The table's first column. The value and the usages follow.
+#: With no horizon, a weight that outweighs any value, even on the least likely states.
+INVALID = -1e60
 
 
 class Nodes(NamedTuple):
@@ -147,23 +149,32 @@ def best_node(
 
 @helper
 def score_bucket(
-    blocks: Blocks, alphas: AlphaVectors, step: int, block: int, weights: Floats
+    blocks: Blocks, alphas: AlphaVectors, step: int, block: int, weights: Floats, out: Floats
 ) -> None:
-    size = blocks.size[step, block] * alphas.num_nodes[step, block]
-    scores = alphas.table[alphas.offset[step, block] :][:size]
+    scores = out[: blocks.size[step, block] * alphas.stride[step, block]]
     assign(scores, 0.0)
-    for column in range(len(weights)):
+    for column, weight in enumerate(weights):
         payoffs = alphas.table[column_at(blocks, alphas, step, block, 1 + column) :]
-        if weights[column] > -np.inf:
-            add(scores, weights[column], payoffs)
-        else:
-            for i in range(size):
-                if payoffs[i] > 0:
-                    scores[i] = -np.inf
+        if weight > -np.inf and weight != 0:
+            add(scores, weight, payoffs)
+        for i in range(len(scores) if weight == -np.inf or weight == INVALID else 0):
+            if payoffs[i] > 0:
+                scores[i] += weight
 
 
 @kernel
-def rescore(blocks: Blocks, alphas: AlphaVectors, weights: Floats) -> None:
-    for step in range(len(alphas.num_nodes)):
+def rescore(
+    blocks: Blocks, alphas: AlphaVectors, weights: Floats, steps: int, offset: Ints2, out: Floats
+) -> None:
+    """Write the scores of each bucket of the first `steps` to its `offset` in `out`."""
+    for step in range(steps):
         for block in range(alphas.num_nodes.shape[1]):
-            score_bucket(blocks, alphas, step, block, weights)
+            score_bucket(blocks, alphas, step, block, weights, out[offset[step, block] :])
+
+
+def scored_copy(blocks: Blocks, alphas: AlphaVectors, weights: Floats, steps: int) -> AlphaVectors:
+    """It holds only the scores, and stays as it is while the set changes."""
+    offset = alphas.offset // (1 + len(weights))
+    table = np.zeros(alphas.filled[1] // (1 + len(weights)) + LANES)
+    rescore(blocks, alphas, weights, steps, offset, table)
+    return alphas._replace(offset=offset, table=table, num_nodes=alphas.num_nodes.copy())

@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpomdp_ilp._util.arrays import Floats, Floats2, Ints, Ints2
+from cpomdp_ilp._util.arrays import Floats, Floats2, Floats3, Ints, Ints2, SmallInts
 from cpomdp_ilp._util.jit import helper, kernel
+from cpomdp_ilp._util.limits import Limits
+from cpomdp_ilp._util.threads import Helpers
 from cpomdp_ilp.compile.belief_update import (
     Scratch,
     empty_beliefs,
     first_row,
-    is_allowed,
     predict,
     scratch_for,
 )
@@ -19,19 +20,21 @@ from cpomdp_ilp.point_based.blocks import Blocks
 from cpomdp_ilp.point_based.lower.alpha_vectors import (
     AlphaVectors,
     Lookup,
+    Nodes,
     best_node,
     best_place,
     column_at,
     lookup_for,
 )
-from cpomdp_ilp.point_based.vectors import assign
+from cpomdp_ilp.point_based.lower.shortlist import shortlist
 from cpomdp_ilp.policy.graph import STOP
 
 #: In place of an action: a node of the α-vector set is already as good.
 KEPT = -1
 #: In place of a slot: the first node of whichever bucket the observation leads to.
 ANY = -2
-_WORK_PER_CALL = 20_000_000
+_WORK_PER_CALL, _WORK_OF_PYTHON = 20_000_000, 60_000
+_WORTH_SHARING = 400_000  # Less work than this stays on one thread.
 
 
 class SweepSettings(NamedTuple):
@@ -39,9 +42,13 @@ class SweepSettings(NamedTuple):
 
     weights: Floats
     least_mass: float  # lighter entries of a belief have no say in the choice of a node
+    least_landed: float  # a lighter entry of a prediction counts as in its bucket's first node
     least_gain: float  # what a new node must gain over the α-vector set
     sweep: int
-    keeps_actions: bool = False  # whether the candidates' actions are given
+    num_tried: int  # the actions that a backup tries. With 0, each candidate's action is given.
+    num_uniform: int  # At so many first beliefs it tries only two.
+    guide: Floats3  # with `level`, what ranks them
+    level: Ints
 
 
 class Candidates(NamedTuple):
@@ -76,10 +83,13 @@ class Workspace(NamedTuple):
     lookup: Lookup
     bins: _Bins
     slot_of: Ints  # for each observation, ANY between backups
-    future: Floats2  # [s']
+    future: Floats2  # [column, s']
     listed: Ints  # [o]: the turn in which it got an edge
     landed: Ints  # [s']: the turn in which its future was summed
     turn: Ints
+    actions: Ints
+    ranking: Floats
+    random: Ints
 
 
 def workspace_for(dynamics: Dynamics, blocks: Blocks, most_nodes: int) -> Workspace:
@@ -96,11 +106,52 @@ def workspace_for(dynamics: Dynamics, blocks: Blocks, most_nodes: int) -> Worksp
             blocks.observed_before, end, np.zeros(Z), np.empty(entries, np.int64), np.empty(entries)
         ),
         np.full(Z, ANY),
-        np.empty((S, len(dynamics.start_payoff))),
+        np.empty((len(dynamics.start_payoff), S)),
         listed,
         np.zeros(S, np.int64),
         np.zeros(1, np.int64),
+        np.empty(dynamics.allowed.shape[1], np.int64),
+        np.empty(dynamics.allowed.shape[1]),
+        np.zeros(1, np.int64),
     )
+
+
+class Backups:
+    """Runs `back_up`, on helper threads too where that pays. They change only the time."""
+
+    def __init__(
+        self, dynamics: Dynamics, blocks: Blocks, most_nodes: int, helpers: Helpers, limits: Limits
+    ) -> None:
+        self._fixed, self._helpers, self._limits = (dynamics, blocks), helpers, limits
+        self.spaces = [workspace_for(dynamics, blocks, most_nodes) for _ in range(helpers.threads)]
+        self._each = 0.0
+
+    def run(
+        self,
+        old: AlphaVectors,
+        new: AlphaVectors,
+        nodes: Nodes,
+        settings: SweepSettings,
+        beliefs: Rows,
+        chosen: Ints,
+        step: int,
+        candidates: Candidates,
+    ) -> int:
+        """Returns the work done."""
+        parts = len(self.spaces) if self._each * len(chosen) > _WORTH_SHARING else 1
+        given = *self._fixed, old, new, nodes.action, settings, beliefs, chosen, step
+
+        def share(place: int) -> int:
+            total, space = 0, self.spaces[place]
+            while place < len(chosen) and not self._helpers.is_cut_short:
+                self._limits.check_time()
+                place, done = back_up(*given, place, parts, candidates, space)
+                total += done
+            return total
+
+        work = sum(self._helpers.map(share, parts))
+        self._each = work / max(len(chosen), 1)
+        return work + _WORK_OF_PYTHON
 
 
 @kernel
@@ -109,6 +160,7 @@ def back_up(
     blocks: Blocks,
     old: AlphaVectors,
     new: AlphaVectors,
+    action_of: SmallInts,
     settings: SweepSettings,
     beliefs: Rows,
     chosen: Ints,
@@ -121,8 +173,8 @@ def back_up(
     """Propose a node for every `stride`th of the `chosen` beliefs from `place`, for a while.
 
     In place of a belief, -1 - block keeps that block's first node. `old` is the α-vector set so
-    far, and `new` holds the later steps of its successor. Returns the place to go on from, and the
-    work.
+    far, and `new` holds the later steps of its successor. `action_of` is by node. Returns the place
+    to go on from, and the work.
     """
     work = 0
     while place < len(chosen) and work < _WORK_PER_CALL:
@@ -133,22 +185,41 @@ def back_up(
             continue
         block = blocks.of[beliefs.column[beliefs.start[belief]]]
         edges = candidates.edges[candidates.edge_start[place] :]
-        only = candidates.action[place] if settings.keeps_actions else -1
-        action, score, count, done = _best_action(
-            dynamics, blocks, new, settings, beliefs, belief, step, only, edges, space
-        )
-        candidates.kept[place], candidates.action[place] = -1, action
+        slot, rival, listed = -1, -np.inf, len(space.actions)
         if old.num_nodes[step, block]:
-            slot, rival, more = best_node(
+            slot, rival, done = best_node(
                 blocks, old, step, beliefs, belief, settings.least_mass, space.lookup
             )
-            done += more
-            if score == -np.inf or score <= rival + settings.least_gain + 1e-13 * abs(score):
-                candidates.kept[place], candidates.action[place], old.used[slot] = (
-                    slot,
-                    KEPT,
-                    settings.sweep,
-                )
+            work += done
+        for action in range(listed):
+            space.actions[action] = action
+        if settings.num_tried == 0:
+            space.actions[0], listed = candidates.action[place], 1
+        elif settings.num_tried < listed:
+            first, last = beliefs.start[belief], beliefs.start[belief + 1]
+            space.random[0] = (settings.sweep * 1_000_003 + belief) * 2862933555777941757
+            listed, done = shortlist(
+                settings.guide[settings.level[step]],
+                beliefs.column[first:last],
+                beliefs.value[first:last],
+                action_of[old.node[slot]] if slot >= 0 else -1,
+                old.node[old.first[step, block] :][: old.num_nodes[step, block]],
+                action_of,
+                space.ranking,
+                space.random,
+                space.actions[
+                    : min(settings.num_tried, 2 if belief < settings.num_uniform else listed)
+                ],
+            )
+            work += done
+        action, score, count, done = _best_action(
+            dynamics, blocks, new, settings, beliefs, belief, step, listed, edges, space
+        )
+        candidates.kept[place], candidates.action[place] = -1, action
+        margin = settings.least_gain + 1e-13 * abs(score)
+        if slot >= 0 and (score == -np.inf or score <= rival + margin):
+            candidates.kept[place], candidates.action[place] = slot, KEPT
+            old.used[slot] = settings.sweep
         for edge in range(count):
             if edges[edge, 1] != STOP:
                 new.used[edges[edge, 1]] = settings.sweep
@@ -169,29 +240,24 @@ def _best_action(
     beliefs: Rows,
     belief: int,
     step: int,
-    only: int,
+    listed: int,
     edges: Ints2,
     space: Workspace,
 ) -> tuple[int, float, int, int]:
     """Write the best node's edges. Returns its action, its score, their number, and the work."""
-    best, best_score, num_edges, work = max(only, 0), -np.inf, 0, 0
-    states = beliefs.column[beliefs.start[belief] : beliefs.start[belief + 1]]
-    masses, payoff = beliefs.value[beliefs.start[belief] :], dynamics.payoff[dynamics.stage[step]]
-    for action in range(best, only + 1 if only >= 0 else dynamics.allowed.shape[1]):
-        if not is_allowed(dynamics, beliefs, belief, action, step):
+    best, best_score, num_edges, work = space.actions[0], -np.inf, 0, 0
+    size = beliefs.start[belief + 1] - beliefs.start[belief]
+    for action in space.actions[:listed]:
+        score, count = _gain(dynamics, settings.weights, beliefs, belief, action, step), 0
+        if np.isnan(score):
             continue
-        score, count = 0.0, 0
-        for entry, state in enumerate(states):
-            score += masses[entry] * _weigh(
-                settings.weights, dynamics.discount[step], payoff[state, action]
-            )
-        work += 60 + 4 * len(states)
+        work += 60 + 8 * size
         if step + 1 < len(dynamics.reached) and score > -np.inf:
             landed = predict(dynamics, beliefs, belief, action, space.scratch, step)
             future, count, done = _best_edges(
                 dynamics, blocks, alphas, settings, step + 1, action, landed, space
             )
-            score, work = score + future, work + done + successor_work(dynamics, len(states), 0)
+            score, work = score + future, work + done + successor_work(dynamics, size, 0)
         if score > best_score:
             best, best_score, num_edges = action, score, count
             for child in range(count):
@@ -200,13 +266,25 @@ def _best_action(
 
 
 @helper
-def _weigh(weights: Floats, discount: Floats, payoff: Floats) -> float:
-    total = 0.0
-    for column in range(len(weights)):
-        amount = discount[column] * payoff[column]
-        if amount != 0:
-            total += weights[column] * amount
-    return total
+def _gain(
+    dynamics: Dynamics, weights: Floats, beliefs: Rows, belief: int, action: int, step: int
+) -> float:
+    """The weighted payoff of the action alone, or NaN if it is unavailable."""
+    entries = range(np.uint64(beliefs.start[belief]), np.uint64(beliefs.start[belief + 1]))
+    payoff, allowed = (
+        dynamics.payoff[dynamics.stage[step]],
+        dynamics.allowed[dynamics.table_start[step] :],
+    )
+    gain, taken, is_available = 0.0, np.uint64(action), True
+    for column in range(np.uint64(len(weights))):
+        total = 0.0
+        for entry in entries:
+            state = np.uint64(beliefs.column[entry])
+            total += beliefs.value[entry] * payoff[state, taken, column]
+            is_available &= allowed[state, taken]
+        total *= dynamics.discount[step, column]
+        gain += weights[column] * total if total != 0 else 0.0
+    return gain if is_available else np.nan
 
 
 @helper
@@ -224,40 +302,41 @@ def _best_edges(
     observations, prior, bins = dynamics.observation_probs, space.scratch.prior, space.bins
     num_actions, landed = dynamics.allowed.shape[1], space.scratch.touched[:num_landed]
     begin, end, heaviest, count, work = bins.begin[action], bins.end, bins.heaviest, 0, 0
-    views = first_row(dynamics, step - 1, action)
-    for state in landed:
-        view, block, predicted = views + state * num_actions, blocks.of[state], prior[state]
-        row = alphas.offset[step, block] + blocks.rank[state] * alphas.stride[step, block]
-        chances = observations.value[observations.start[view] :]
-        for k, observation in enumerate(
-            observations.column[observations.start[view] : observations.start[view + 1]]
-        ):
-            seen, mass = np.uint64(observation), predicted * chances[k]
-            if heaviest[seen] == 0 and mass > 0:
-                space.seen[count], space.slots[count], end[seen] = observation, block, begin[seen]
-                count += 1
-            heaviest[seen] = max(heaviest[seen], mass)
+    views, total = first_row(dynamics, step - 1, action), 0.0
+    offset, stride = alphas.offset[step], alphas.stride[step]
+    for at in range(num_landed):
+        state = np.uint64(landed[at])
+        block, predicted, prior[state] = np.uint64(blocks.of[state]), prior[state], 0.0
+        row = offset[block] + blocks.rank[state] * stride[block]
+        if predicted < settings.least_landed:
+            total += predicted * alphas.table[row]
+            continue
+        view = np.uint64(views + landed[at] * num_actions)
+        first, last = observations.start[view], observations.start[view + np.uint64(1)]
+        for outcome in range(np.uint64(first), np.uint64(last)):
+            seen = np.uint64(observations.column[outcome])
+            mass = predicted * observations.value[outcome]
             if mass > 0:
-                at = np.uint64(end[seen])
-                bins.row[at], bins.mass[at] = row, mass
-                end[seen] += 1
-    total = 0.0
+                if heaviest[seen] == 0:
+                    space.seen[count], space.slots[count], end[seen] = seen, block, begin[seen]
+                    count += 1
+                heaviest[seen], place = max(heaviest[seen], mass), end[seen]
+                bins.row[np.uint64(place)], bins.mass[np.uint64(place)] = row, mass
+                end[seen] = place + 1
     for child, seen in enumerate(space.seen[:count]):
         block, least = space.slots[child], min(settings.least_mass, heaviest[seen] / 20)
         rows, masses = bins.row[begin[seen] : end[seen]], bins.mass[begin[seen] : end[seen]]
-        place, score, done = best_place(
+        best, score, done = best_place(
             alphas.table, rows, masses, alphas.num_nodes[step, block], least, space.lookup
         )
         stops = dynamics.may_stop and score <= 0
-        space.slots[child] = STOP if stops else alphas.first[step, block] + place
+        space.slots[child] = STOP if stops else alphas.first[step, block] + best
         total, heaviest[seen], work = (
             total + (0.0 if stops else score),
             0.0,
             work + done + 2 * len(rows),
         )
-    for state in landed:
-        prior[state] = 0.0
-    return total, count, work + 6 * num_landed
+    return total, count, work + 12 * num_landed
 
 
 @helper
@@ -285,7 +364,7 @@ def evaluate_candidate(
         space.slot_of[edges[edge, 0]] = edges[edge, 1]
         space.listed[edges[edge, 0]] = space.turn[0]
     work, table, discount = 0, dynamics.payoff[dynamics.stage[step]], dynamics.discount[step]
-    first = dynamics.table_start[step]
+    first, turn = dynamics.table_start[step], space.turn[0]
     for rank in range(blocks.size[step, block]):
         state = blocks.member[blocks.start[block] + rank]
         payoff = candidates.payoff[candidates.payoff_start[place] + rank]
@@ -295,19 +374,29 @@ def evaluate_candidate(
         if not dynamics.allowed[first + state, action]:
             payoff[0] = -np.inf
         elif step + 1 < len(dynamics.reached):
-            for arc in range(transitions.start[row], transitions.start[row + 1]):
-                landed = transitions.column[arc]
-                if space.landed[landed] != space.turn[0]:
-                    space.landed[landed] = space.turn[0]
+            targets = transitions.column[transitions.start[row] : transitions.start[row + 1]]
+            for landed in targets:
+                if space.landed[np.uint64(landed)] != turn:
+                    space.landed[landed] = turn
                     work += _sum_future(
                         dynamics, blocks, alphas, step, landed, candidates, place, space
                     )
-                for column in range(len(payoff) if transitions.value[arc] > 0 else 0):
-                    payoff[column] += transitions.value[arc] * space.future[landed, column]
-        work += (4 + transitions.start[row + 1] - transitions.start[row]) * len(payoff)
+            chances = transitions.value[transitions.start[row] :]
+            for column in range(len(payoff)):
+                payoff[column] += _expected(chances, space.future[column], targets)
+        work += (4 + transitions.start[row + 1] - transitions.start[row]) * (1 + len(payoff))
     for edge in range(candidates.num_edges[place]):
         space.slot_of[edges[edge, 0]] = ANY
     return work
+
+
+@helper
+def _expected(chances: Floats, values: Floats, targets: Ints) -> float:
+    total, odd = 0.0, 0.0  # Two sums, so that neither waits for the other.
+    for at in range(len(targets)):
+        term = chances[at] * values[np.uint64(targets[at])]
+        total, odd = odd, total + (term if chances[at] > 0 else 0.0)
+    return total + odd
 
 
 @helper
@@ -323,14 +412,15 @@ def _sum_future(
 ) -> int:
     observations, future, block = (
         dynamics.observation_probs,
-        space.future[landed],
+        space.future,
         blocks.of[landed],
     )
     view = first_row(dynamics, step, candidates.action[place]) + landed * dynamics.allowed.shape[1]
     first, count = alphas.first[step + 1, block], alphas.stride[step + 1, block]
     stride = blocks.size[step + 1, block] * count
     start = column_at(blocks, alphas, step + 1, block, 1) + blocks.rank[landed] * count - first
-    assign(future, 0.0)
+    for column in range(len(future)):
+        future[column, landed] = 0.0
     for outcome in range(observations.start[view], observations.start[view + 1]):
         seen = observations.column[outcome]
         if space.listed[seen] != space.turn[0]:
@@ -340,7 +430,7 @@ def _sum_future(
             candidates.num_edges[place] += 1
         slot = space.slot_of[seen]
         for column in range(len(future) if slot != STOP and observations.value[outcome] > 0 else 0):
-            future[column] += (
+            future[column, landed] += (
                 observations.value[outcome] * alphas.table[start + column * stride + slot]
             )
     return int(20 + 3 * len(future) * (observations.start[view + 1] - observations.start[view]))

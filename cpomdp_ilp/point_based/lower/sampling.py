@@ -13,7 +13,7 @@ from cpomdp_ilp.point_based.blocks import Blocks
 from cpomdp_ilp.point_based.lower.alpha_vectors import AlphaVectors, Nodes, best_node
 from cpomdp_ilp.point_based.lower.backup import Workspace, successor_work, workspace_for
 from cpomdp_ilp.point_based.lower.sweep import Samples
-from cpomdp_ilp.point_based.vectors import draw, uniform
+from cpomdp_ilp.point_based.vectors import argmax, draw, uniform
 
 _WORK_PER_CALL = 20_000_000
 _LEAST_MASS = 1e-4
@@ -34,9 +34,11 @@ class Guides(NamedTuple):
     child: Ints2  # [history, a], of the prefix tree
     num_children: Ints2
     plans: Ints2  # [plan, history]: the unrolled action, or -1 where the α-vector set takes over
-    informed: Floats3  # upper bounds for a known state, if any yet: the corners of `Points.q`
+    q: Floats3  # with `level`: the `Guide`'s
+    level: Ints
     reach: Floats  # [t]: the share of the runs that should get that far
-    survival: float = 0.0  # with no horizon: what a row of transitions sums to if no run ends in it
+    least_share: float  # of a belief's heaviest entry. Lighter ones are dropped.
+    survival: float  # with no horizon: what a row of transitions sums to if no run ends in it
 
 
 class _Run(NamedTuple):
@@ -106,7 +108,7 @@ def samples_of(blocks: Blocks, parts: list[TimedBeliefs], everywhere: bool) -> S
     is_new[1:] = (np.diff(step[order]) != 0) | (np.abs(np.diff(key[order])) > 1e-9)
     order = order[is_new | (key[order] < 0)]
     step_start = offsets(np.bincount(step[order], minlength=len(blocks.size)))
-    return Samples(beliefs, belief[order], step_start, block[order])
+    return Samples(beliefs, belief[order], step_start, block[order], len(parts[0].step))
 
 
 def signatures(blocks: Blocks, beliefs: Rows) -> Floats:
@@ -165,7 +167,7 @@ def _simulate(
         if child >= 0:
             unrolled = history >= 0 and child < guides.num_children[history, action]
             numbers[_HISTORY] = guides.child[history, action] + child if unrolled else -1
-            _record(after, child, step + 1, made, numbers[_MADE])
+            _record(after, child, guides.least_share, made, numbers)
             numbers[_MADE] += 1
     return work
 
@@ -180,7 +182,7 @@ def _begin(dynamics: Dynamics, guides: Guides, run: _Run) -> int:
         root += 1
     numbers[_STEP], numbers[_CLOCK], numbers[_HISTORY] = 0, 0, root
     numbers[_PLAN], numbers[_STATE] = int(uniform(random) * len(guides.plans)), roots.column[entry]
-    numbers[_SEES_STATE] = len(guides.informed) > 0 and uniform(random) < _SEEING_SHARE
+    numbers[_SEES_STATE] = uniform(random) < _SEEING_SHARE
     run.draws[0], run.draws[1] = _MOST_EXPLORATION * uniform(random) ** 3, uniform(random)
     return root
 
@@ -207,11 +209,7 @@ def _choose(
         # After a detour, the plan may best be taken up as if no time had passed.
         numbers[_CLOCK] -= uniform(run.random) < 0.5
     elif numbers[_SEES_STATE]:
-        cycle, phase = divmod(step, len(guides.informed) // len(blocks.of))
-        bounds, action = guides.informed[phase * len(blocks.of) + numbers[_STATE]], 0
-        for other in range(len(bounds)):
-            if bounds[other, cycle] > bounds[action, cycle]:
-                action = other
+        action = argmax(guides.q[guides.level[step], numbers[_STATE]])
     elif history >= 0 and guides.plans[numbers[_PLAN], history] >= 0:
         action = guides.plans[numbers[_PLAN], history]
     elif not is_first:
@@ -253,12 +251,15 @@ def _observe(
 
 
 @helper
-def _record(after: Rows, child: int, step: int, made: TimedBeliefs, at: int) -> None:
-    mass, end = 0.0, made.beliefs.start[at]
+def _record(after: Rows, child: int, least_share: float, made: TimedBeliefs, numbers: Ints) -> None:
+    at, rows, least, mass = numbers[_MADE], made.beliefs, 0.0, 0.0
     for entry in range(after.start[child], after.start[child + 1]):
-        mass += after.value[entry]
+        least = max(least, least_share * after.value[entry])
+    end = rows.start[at]
     for entry in range(after.start[child], after.start[child + 1]):
-        made.beliefs.column[end] = after.column[entry]
-        made.beliefs.value[end] = after.value[entry] / mass
-        end += 1
-    made.beliefs.start[at + 1], made.step[at] = end, step
+        if after.value[entry] >= least or after.column[entry] == numbers[_STATE]:
+            rows.column[end], rows.value[end] = after.column[entry], after.value[entry]
+            mass, end = mass + after.value[entry], end + 1
+    for entry in range(rows.start[at], end):
+        rows.value[entry] /= mass
+    rows.start[at + 1], made.step[at] = end, numbers[_STEP]

@@ -1,14 +1,13 @@
 """A sweep: backups at a set of beliefs, last step first, which give the next α-vector set."""
 
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
-import psutil
 
 from cpomdp_ilp._util.arrays import Bools, Floats, Ints, Ints2, offsets, with_room
 from cpomdp_ilp._util.jit import helper, kernel
 from cpomdp_ilp._util.limits import Limits
+from cpomdp_ilp._util.threads import Helpers
 from cpomdp_ilp.compile.dynamics import Dynamics, Rows
 from cpomdp_ilp.point_based.blocks import Blocks
 from cpomdp_ilp.point_based.lower.alpha_vectors import (
@@ -20,16 +19,13 @@ from cpomdp_ilp.point_based.lower.alpha_vectors import (
 )
 from cpomdp_ilp.point_based.lower.backup import (
     KEPT,
+    Backups,
     Candidates,
     SweepSettings,
-    back_up,
-    workspace_for,
 )
 from cpomdp_ilp.policy.graph import STOP
 
 _OLDEST = 12  # a node that no belief has chosen for so many sweeps leaves the α-vector set
-_WORK_PER_STEP = 60_000  # what Python spends
-_WORTH_SHARING = 400_000  # a step with less work than this stays on one thread
 
 
 class Samples(NamedTuple):
@@ -39,6 +35,7 @@ class Samples(NamedTuple):
     order: Ints
     step_start: Ints  # into `order`
     block: Ints  # along `order`
+    num_uniform: int  # They come first in `beliefs`.
 
 
 class Rebuild:
@@ -110,45 +107,23 @@ def sweep(
     settings: SweepSettings,
     samples: Samples,
     room: int,
-    threads: int,
+    helpers: Helpers,
     limits: Limits,
 ) -> tuple[AlphaVectors, Nodes, float]:
     """The α-vector set after a backup at each sample, and the work done.
 
-    `old` must be scored under the aim's weights. The number of threads changes only the time.
+    `old` must be scored under the weights of the `settings`.
     """
-    threads = min(threads, psutil.cpu_count() or 1) if threads > 1 else 1
-    rebuild = Rebuild(dynamics, blocks, old, nodes, samples.block, samples.step_start, room)
-    spaces = [workspace_for(dynamics, blocks, rebuild.most_nodes) for _ in range(threads)]
-    fixed = dynamics, blocks, old, rebuild.alphas, settings, samples.beliefs
-    work, each, is_cut_short = 0, 0.0, False
-
-    def share(place: int, stride: int) -> int:
-        total, space = 0, spaces[place]
-        while place < len(chosen) and not is_cut_short:
-            limits.check_time()
-            place, done = back_up(*fixed, chosen, step, place, stride, candidates, space)
-            total += done
-        return total
-
-    with ThreadPoolExecutor(max(threads - 1, 1), "cpomdp-ilp") as helpers:
-        try:
-            for step in range(len(dynamics.reached) - 1, 0, -1):
-                chosen = samples.order[samples.step_start[step] : samples.step_start[step + 1]]
-                candidates, parts = (
-                    rebuild.candidates(step),
-                    threads if each * len(chosen) > _WORTH_SHARING else 1,
-                )
-                others = [helpers.submit(share, part, parts) for part in range(1, parts)]
-                done = share(0, parts) + sum(other.result() for other in others)
-                each = done / max(len(chosen), 1)
-                work += (
-                    done
-                    + rebuild.admit(step, candidates, settings.weights, settings.sweep)
-                    + _WORK_PER_STEP
-                )
-        finally:
-            is_cut_short = True
+    rebuild, work = (
+        Rebuild(dynamics, blocks, old, nodes, samples.block, samples.step_start, room),
+        0,
+    )
+    backups = Backups(dynamics, blocks, rebuild.most_nodes, helpers, limits)
+    for step in range(len(dynamics.reached) - 1, 0, -1):
+        chosen = samples.order[samples.step_start[step] : samples.step_start[step + 1]]
+        given = settings, samples.beliefs, chosen, step, (candidates := rebuild.candidates(step))
+        work += backups.run(old, rebuild.alphas, nodes, *given)
+        work += rebuild.admit(step, candidates, settings.weights, settings.sweep)
     return rebuild.alphas, rebuild.nodes, work
 
 
@@ -195,7 +170,7 @@ def _admit(
             order[count] = -1 - old.first[step, block] - place
             count += keeps[place]
         _write_bucket(blocks, old, new, nodes, candidates, step, block, sweep, order[:count])
-        score_bucket(blocks, new, step, block, weights)
+        score_bucket(blocks, new, step, block, weights, new.table[new.offset[step, block] :])
         first = last
     return int(2 * (new.filled[1] - before) + 100 * len(block_of))
 

@@ -71,6 +71,7 @@ class Growth(NamedTuple):
     slack: float  # a history that has lost more than this under the multipliers is of no use
     size: int  # in histories, unless the branched prefix needs more
     sweep: int
+    first: Bools2  # [root, a]: what to unroll there, unless it has been branched on
 
 
 class _Work(NamedTuple):
@@ -186,7 +187,8 @@ def _grow(
             )
             if full or counters[0] + dynamics.num_observations > len(prefix.step):
                 return _NO_ROOM if action == A else _GROWN
-            if not prefix.banned[history, one]:
+            is_root = prefix.parent[history] < 0 and prefix.branched[history] < 0
+            if not prefix.banned[history, one] and (not is_root or growth.first[history, one]):
                 _unroll(
                     dynamics, blocks, alphas, nodes, branched, growth, prefix, work, history, one
                 )

@@ -16,19 +16,16 @@ from cpomdp_ilp._util.jit import helper, kernel
 from cpomdp_ilp.compile.dynamics import Rows
 from cpomdp_ilp.point_based.blocks import Blocks
 from cpomdp_ilp.point_based.lower.alpha_vectors import (
+    INVALID,
     AlphaVectors,
     Lookup,
     Nodes,
     best_node,
-    column_at,
 )
 from cpomdp_ilp.point_based.lower.backup import KEPT, Candidates, SweepSettings
 from cpomdp_ilp.point_based.simd import LANES
-from cpomdp_ilp.point_based.vectors import add, assign
 from cpomdp_ilp.policy.graph import STOP
 
-#: The weight of the last column. It outweighs any value, even on the least likely states.
-INVALID = -1e60
 _LEAST_INVALID = 1e-12  # so that it never underflows to 0
 
 
@@ -72,20 +69,6 @@ def _copy(blocks: Blocks, old: AlphaVectors, new: AlphaVectors, places: Ints, wi
             target = new.table[new.offset[0, block] + row * new.stride[0, block] :]
             for at in range(count):
                 target[at] = source[np.uint64(own[at])]
-
-
-@kernel
-def rescore(blocks: Blocks, alphas: AlphaVectors, weights: Floats) -> None:
-    for block in range(alphas.num_nodes.shape[1]):
-        size = blocks.size[0, block] * alphas.stride[0, block]
-        scores = alphas.table[alphas.offset[0, block] :][:size]
-        assign(scores, 0.0)
-        for column, weight in enumerate(weights):
-            payoffs = alphas.table[column_at(blocks, alphas, 0, block, 1 + column) :]
-            if weight != 0:
-                add(scores, weight, payoffs)
-            for i in range(size if weight == INVALID else 0):
-                scores[i] += INVALID * (payoffs[i] > 0)
 
 
 @helper

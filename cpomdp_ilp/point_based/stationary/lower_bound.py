@@ -5,24 +5,30 @@ edge of a copy leads to the copy of the node that is now best there, and the cop
 """
 
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from cpomdp_ilp._util.arrays import Floats, Floats2, Ints, offsets, owners
 from cpomdp_ilp._util.limits import Limits
+from cpomdp_ilp._util.threads import Helpers
 from cpomdp_ilp.compile.dynamics import Dynamics, Rows
 from cpomdp_ilp.compile.total_reward import Ending
 from cpomdp_ilp.point_based import parameters
 from cpomdp_ilp.point_based.blocks import Blocks
-from cpomdp_ilp.point_based.lower.alpha_vectors import AlphaVectors, lookup_for, no_nodes
+from cpomdp_ilp.point_based.lower.alpha_vectors import (
+    INVALID,
+    AlphaVectors,
+    lookup_for,
+    no_nodes,
+    rescore,
+)
 from cpomdp_ilp.point_based.lower.backup import (
     KEPT,
+    Backups,
     Candidates,
     SweepSettings,
-    back_up,
-    workspace_for,
 )
 from cpomdp_ilp.point_based.lower.sweep import nodes_with_room
 from cpomdp_ilp.point_based.prefix.policies import without_unused
@@ -75,19 +81,23 @@ class LowerBound:
         )
         none = np.zeros(blocks.size.shape[1], np.int64)
         self.alphas, self.nodes = buckets.buckets_for(blocks, none, none, self.width), no_nodes()
-        self._weights = np.zeros(self.width)
+        self._weights, self.helpers = np.zeros(self.width), Helpers(1)
         arcs = len(dynamics.transitions.column) + len(dynamics.observation_probs.column)
         self._cycle_bytes = _BYTES_PER_ITEM + _BYTES_PER_ARC * arcs / max(dynamics.allowed.sum(), 1)
 
-    def score(self, weights: Floats) -> Floats:
-        """Score the α-vectors. Returns the weights on all their columns."""
+    def on_columns(self, weights: Floats) -> Floats:
+        """The weights on all columns of the α-vectors."""
         weights = np.where(np.isfinite(weights), weights, 0.0)  # Such actions are not viable.
         if self.can_be_invalid:
-            weights = np.concatenate([[0.0], weights[1:], [weights[0], buckets.INVALID]])
-        if (weights != self._weights).any():
-            self._weights = np.full(self.width, np.nan)
-            buckets.rescore(self._blocks, self.alphas, weights)
-            self._weights, self.work = weights, self.work + self.alphas.filled[1]
+            return np.concatenate([[0.0], weights[1:], [weights[0], INVALID]])
+        return weights
+
+    def score(self, weights: Floats) -> Floats:
+        """Score the α-vectors. Returns `on_columns`."""
+        if ((weights := self.on_columns(weights)) != self._weights).any():
+            self._weights, alphas = np.full(self.width, np.nan), self.alphas
+            rescore(self._blocks, alphas, weights, 1, alphas.offset, alphas.table)
+            self._weights, self.work = weights, self.work + alphas.filled[1]
         return weights
 
     def add_memoryless(
@@ -110,18 +120,14 @@ class LowerBound:
         self._keep(*buckets.slots_of(self.alphas), np.bincount(block, minlength=len(blocks.degree)))
         self.nodes = nodes_with_room(self.nodes, len(block), int(blocks.degree[block].sum()))
         alphas, stamps = self.alphas, self.alphas.used.copy()
-        space, gained = workspace_for(dynamics, blocks, int(alphas.stride.max(initial=0))), []
+        backups = Backups(dynamics, blocks, int(alphas.stride.max(initial=0)), self.helpers, limits)
+        space, gained = backups.spaces[0], []
         ends = np.append(0, 1 + np.flatnonzero(np.diff(beliefs.depth, append=-1)))
         try:
             for first, last in pairwise(ends.tolist()):
-                chosen, own, place = np.arange(first, last), self._candidates(block[first:last]), 0
-                given = settings, beliefs.rows, chosen
-                while place < len(chosen):
-                    limits.check_time()
-                    place, done = back_up(
-                        dynamics, blocks, alphas, alphas, *given, 0, place, 1, own, space
-                    )
-                    self.work += done + _WORK_OF_A_CALL
+                own = self._candidates(block[first:last])
+                given = settings, beliefs.rows, np.arange(first, last)
+                self.work += backups.run(alphas, alphas, self.nodes, *given, 0, own)
                 if (own.action != KEPT).any():
                     self.work += buckets.admit(
                         blocks, alphas, self.nodes, *given, own, space.lookup
@@ -182,10 +188,13 @@ class LowerBound:
     ) -> tuple[Ints, Ints, Ints, Floats2] | None:
         """The slots whose copies are as good, those copies, and their rows among the payoffs."""
         alphas, old = self.alphas, self.alphas.node[slots]
-        block, actions = self.nodes.block[old].astype(np.int64), self.nodes.action[old]
+        block, actions = (
+            own[old].astype(np.int64) for own in (self.nodes.block, self.nodes.action)
+        )
         candidates = self._with_actions(
             self._dynamics, alphas, settings, beliefs, block, actions, limits
         )
+        payoff: Any
         for is_last in (False, True):
             if len(slots) == 0:
                 return None
@@ -249,14 +258,11 @@ class LowerBound:
         limits: Limits,
     ) -> Candidates:
         """For each belief, the node that takes its action, with the best edges."""
-        own, place, blocks = self._candidates(block), 0, self._blocks
+        own, most = self._candidates(block), int(alphas.stride.max(initial=0))
         own.action[:], none = actions, alphas._replace(num_nodes=0 * alphas.num_nodes)
-        space = workspace_for(dynamics, blocks, int(alphas.stride.max(initial=0)))
-        given = settings._replace(keeps_actions=True), beliefs, np.arange(len(block))
-        while place < len(block):
-            limits.check_time()
-            place, done = back_up(dynamics, blocks, none, alphas, *given, 0, place, 1, own, space)
-            self.work += done + _WORK_OF_A_CALL
+        backups = Backups(dynamics, self._blocks, most, self.helpers, limits)
+        given = settings._replace(num_tried=0), beliefs, np.arange(len(block)), 0, own
+        self.work += backups.run(none, alphas, self.nodes, *given)
         return own
 
     def _evaluated(

@@ -15,6 +15,7 @@ from cpomdp_ilp._util.arrays import Bools2, Floats, Floats2, Ints, gather, offse
 from cpomdp_ilp._util.jit import kernel
 from cpomdp_ilp._util.limits import Limits
 from cpomdp_ilp.compile.dynamics import Dynamics
+from cpomdp_ilp.compile.observed import Objective, back_up, observed_work
 from cpomdp_ilp.compile.total_reward import Ending, matrix_of
 from cpomdp_ilp.markov.end_components import Graph
 from cpomdp_ilp.point_based import parameters
@@ -60,13 +61,19 @@ class StationaryUpperBound(UpperBound):
     For if the largest true value were above the guess, the sweeps could not have lowered it.
     """
 
-    def __init__(self, dynamics: Dynamics, ending: Ending, blocks: Blocks, limits: Limits) -> None:
+    def __init__(
+        self, dynamics: Dynamics, ending: Ending, blocks: Blocks, hint: Floats, limits: Limits
+    ) -> None:
+        """`hint` holds values that are near those of the fully observed model."""
         super().__init__(dynamics, blocks, limits)
         self.points = corners(dynamics.first_steps(1))._replace(is_stationary=True)
         self._ending, self._moves, self._nearly = ending, matrix_of(dynamics), cycle(_NEARLY)
         self.depth, self.wanders = parameters.FIRST_RUN_LENGTH, not ending.is_sure
         self._num_sweeps, self._guess, self._guesses, self._is_too_low = 0.0, 0.0, 1, False
-        self._leap = 16.0  # how many times the last fall an extrapolation may go
+        self._hint, self._leap = (
+            hint.copy(),
+            16.0,
+        )  # how many times the last fall an extrapolation may go
 
     @property
     def num_roundings(self) -> float:
@@ -87,7 +94,11 @@ class StationaryUpperBound(UpperBound):
         points.q[: points.filled[POINTS]] = np.inf
         points.q[:S, :, 0] = np.where(dynamics.allowed, self._first_values(gain.ravel()), -np.inf)
         self._num_sweeps = self.all_visits = 0
-        work = self._iterate(limits, is_fresh=True) + 30 * gain.size
+        work = 30.0 * gain.size
+        if self._ending.is_sure and 30 * observed_work(dynamics) > _WORK_OF_A_PASS:
+            work += self._from_hint(weights, limits)
+        else:
+            work += self._iterate(limits, is_fresh=True)
         first = points.q[:S, :, 0]
         self.informed = bound_from(dynamics, first, weights, capacity, self.num_roundings)
         if points.filled[POINTS] > S:
@@ -99,6 +110,22 @@ class StationaryUpperBound(UpperBound):
     def solve_steps(self, limits: Limits, is_fresh: bool = False) -> float:
         self._pass_work, self._work_since_pass = self._iterate(limits), 0.0
         return self._pass_work
+
+    def _from_hint(self, weights: Floats, limits: Limits) -> float:
+        """With a discount, any values give a bound, which their Bellman residual loosens."""
+        dynamics, values, discount = self._dynamics, self._hint, self._ending.discount
+        q, count, rise = np.empty(dynamics.allowed.shape), 0, np.inf
+        while count < _FEWEST_SWEEPS and rise > 1e-4 * (1 - discount):
+            before = np.maximum(values, -1e100)
+            back_up(dynamics, Objective(weights), 0, values, values, q, limits)
+            change = np.abs(np.maximum(values, -1e100) - before).max()
+            count, rise = count + 1, change / (np.abs(before[before > -1e100]).max() or 1)
+        back_up(dynamics, Objective(weights), 0, values, after := np.empty(len(values)), q, limits)
+        rise = np.max(np.maximum(after, -1e100) - np.maximum(values, -1e100), initial=0.0)
+        first = self.points.q[: len(q), :, 0]
+        np.minimum(first, q + rise * discount / (1 - discount), out=first)
+        self._num_sweeps += 2 / (1 - discount)
+        return (count + 1) * observed_work(dynamics) + sum_up_all(self.points)
 
     def _first_values(self, gain: Floats) -> Floats2:
         """No action may earn more than M times its chance of leading to where nothing is earned."""
@@ -131,6 +158,7 @@ class StationaryUpperBound(UpperBound):
             own, done = self._sweep(values[:n], values[:n], is_fresh, limits)
             change, work = max(change, own), work + done
             is_spent = count >= _FEWEST_SWEEPS * (1 + 3 * is_fresh) and work > _WORK_OF_A_PASS
+            is_spent |= work > 10 * _WORK_OF_A_PASS
             if (is_due and change <= _CONVERGED) or is_spent:
                 break
             if count % _PACE == _PACE - 1 and not self._guess:

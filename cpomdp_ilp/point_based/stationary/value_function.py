@@ -2,30 +2,28 @@
 
 import numpy as np
 
-from cpomdp_ilp._util.arrays import Floats, Floats2, Ints2
+from cpomdp_ilp._util.arrays import Floats
 from cpomdp_ilp._util.limits import Limits
+from cpomdp_ilp._util.threads import Helpers
 from cpomdp_ilp.compile.dynamics import Dynamics, Rows
-from cpomdp_ilp.compile.total_reward import NO_LIMIT, Ending, matrix_of, viable
+from cpomdp_ilp.compile.total_reward import NO_LIMIT, Ending, viable
 from cpomdp_ilp.model.problem import MAX_HORIZON
 from cpomdp_ilp.point_based import parameters
+from cpomdp_ilp.point_based.guide import StationaryGuide
+from cpomdp_ilp.point_based.lower.alpha_vectors import AlphaVectors, scored_copy
 from cpomdp_ilp.point_based.lower.backup import SweepSettings
 from cpomdp_ilp.point_based.lower.sampling import (
-    Guides,
     TimedBeliefs,
     signatures,
-    simulated,
     uniform_beliefs,
 )
-from cpomdp_ilp.point_based.prefix.growth import Prefix
 from cpomdp_ilp.point_based.stationary.lower_bound import Beliefs, LowerBound
 from cpomdp_ilp.point_based.stationary.upper_bound import StationaryUpperBound
 from cpomdp_ilp.point_based.value_function import ValueFunction
 from cpomdp_ilp.tree.levels import take
 
-# The MDP that guides runs is discounted, or pays for each step, so that it does not wait for ever.
-_GUIDE_DISCOUNT, _GUIDE_STEP_COST = 0.998, 1e-4
-_GUIDE_ACCURACY, _FIRST_GUIDE_WORK, _FEWEST_ITERATIONS = 1e-3, 1e8, 30
-_MOST_BLIND = 8  # so many actions get a controller that always takes them, where it can
+# So many actions get a controller that always takes them, as far as so much work allows.
+_MOST_BLIND, _BLIND_WORK = 8, 2e8
 
 
 class StationaryValues(ValueFunction):
@@ -36,14 +34,14 @@ class StationaryValues(ValueFunction):
     ) -> None:
         self._capacity = capacity
         dynamics, self._ending, may_loop = viable(dynamics, ending, capacity)
-        super().__init__(dynamics, seed, 1, limits)
+        super().__init__(dynamics, seed, limits)
         self.blocks.size[0] = self.blocks.size[1]
         is_checked = np.append(1.0, capacity < NO_LIMIT)
         self._lower = LowerBound(dynamics, self._ending, self.blocks, is_checked, may_loop)
         self._is_free = not self._lower.can_be_invalid
         self._entry_bytes = 16 * (1 + self._lower.width)
-        self._moves, self._guide = matrix_of(dynamics), np.zeros(dynamics.allowed.shape)
-        self._guide_weights, self._credit = np.zeros(0), 0.0
+        self.guide: StationaryGuide = StationaryGuide(dynamics, self._ending)
+        self._credit, self._survival = 0.0, self._ending.discount
         self._set_depth(parameters.FIRST_RUN_LENGTH)
 
     def suits(self, capacity: Floats) -> bool:
@@ -57,31 +55,24 @@ class StationaryValues(ValueFunction):
         return len(self._reach)
 
     def new_upper_bound(self, limits: Limits) -> StationaryUpperBound:
-        return StationaryUpperBound(self.dynamics, self._ending, self.blocks, limits)
+        return StationaryUpperBound(
+            self.dynamics, self._ending, self.blocks, self.guide.values, limits
+        )
 
     def score(self, weights: Floats) -> float:
         before = self._lower.work
         self._lower.score(weights)
         return self._lower.work - before
 
+    def scores(self, weights: Floats) -> AlphaVectors:
+        if self.upper is not None:
+            self.upper.depth = self.num_steps
+        return scored_copy(self.blocks, self.alphas, self._lower.on_columns(weights), 1)
+
     def most_runs(self, limits: Limits) -> int:
         entries = self._reach.sum() * (self.blocks.size.max(initial=0) + 4)
         share = limits.free_bytes * parameters.VECTOR_MEMORY
         return max(int(share / (entries * (self._entry_bytes + 48))), 2)
-
-    def sample(
-        self, weights: Floats, prefix: Prefix, plans: Ints2, runs: int, limits: Limits
-    ) -> tuple[list[TimedBeliefs], float]:
-        work = self.score(weights) + self._solve_guide(weights, limits)
-        informed, survival = self._guide[..., None], self._ending.discount
-        guides = Guides(prefix.child, prefix.num_children, plans, informed, self._reach, survival)
-        made, done = simulated(
-            self.dynamics, self.blocks, self.alphas, self.nodes, guides, runs, self.seed(), limits
-        )
-        if self.upper is not None:
-            self.upper.depth = self.num_steps
-        most = int(parameters.TRIAL_BELIEFS * len(made.step))
-        return [made, *([self.upper.visited(most)] if self.upper else [])], work + done
 
     def sweep(
         self,
@@ -89,15 +80,16 @@ class StationaryValues(ValueFunction):
         beliefs: list[TimedBeliefs],
         least_gain: float,
         value: float,
+        helpers: Helpers,
         limits: Limits,
     ) -> float:
         lower, before, work = self._lower, self._lower.work, 0.0
-        least_mass = parameters.LEAST_MASS * self.negligible(weights, value)
-        settings = SweepSettings(lower.score(weights), least_mass, least_gain, self.num_sweeps + 1)
+        settings = self._settings(weights, least_gain, value)._replace(weights=lower.score(weights))
+        lower.helpers = helpers
         try:
             if len(self.blocks.member):
                 if self.num_sweeps < 2:
-                    work += self._add_memoryless(weights, settings, limits)
+                    self._add_memoryless(settings, limits)
                 if beliefs:
                     work += self._iterate(settings, self._distinct(beliefs), limits)
         finally:
@@ -150,10 +142,10 @@ class StationaryValues(ValueFunction):
             len(met),
         )
 
-    def _add_memoryless(self, weights: Floats, settings: SweepSettings, limits: Limits) -> float:
+    def _add_memoryless(self, settings: SweepSettings, limits: Limits) -> None:
         """QMDP on each block's uniform belief and, the first time, the best blind policies."""
-        work, blocks = self._solve_guide(weights, limits), self.blocks
-        block, guide = np.arange(len(blocks.degree)), self._guide[blocks.member]
+        blocks = self.blocks
+        block, guide = np.arange(len(blocks.degree)), self.guide.q[0, blocks.member]
         is_barred = ~np.isfinite(guide)
         barred = np.add.reduceat(1 * is_barred, blocks.start[:-1])
         scores = np.add.reduceat(np.where(is_barred, 0.0, guide), blocks.start[:-1])
@@ -166,27 +158,5 @@ class StationaryValues(ValueFunction):
         tables = [usual, *(np.where(barred[:, action] == 0, action, usual) for action in blind)]
         for actions in {own.tobytes(): own for own in tables}.values():
             self._lower.add_memoryless(settings, uniform, actions, limits)
-        return work
-
-    def _solve_guide(self, weights: Floats, limits: Limits) -> float:
-        """Go on with value iteration on the MDP, from its last values. Returns the work done."""
-        dynamics, moves, ending = self.dynamics, self._moves, self._ending
-        weights = np.where(np.isfinite(weights), weights, 0.0)
-        if np.shape(weights) == self._guide_weights.shape and np.allclose(
-            weights, self._guide_weights, 0.1, 0
-        ):
-            return 0.0
-        gain: Floats2 = dynamics.payoff[0] @ weights
-        factor = _GUIDE_DISCOUNT if ending.discount == 1 and gain.max() > 0 else 1.0
-        gain -= _GUIDE_STEP_COST * ending.is_required * (np.abs(gain).max() or 1.0)
-        gain[~dynamics.allowed], floor = -np.inf, 0.0 if dynamics.may_stop else -1e100
-        each, count = 30_000 + 2 * moves.nnz + 8 * gain.size, 0
-        values = self._guide.max(axis=1, initial=floor)
-        for count in range(1, max(int(_FIRST_GUIDE_WORK / each), _FEWEST_ITERATIONS) + 1):  # noqa: B007
-            limits.check_time()
-            self._guide = gain + factor * (moves @ values).reshape(gain.shape)
-            before, values = values, self._guide.max(axis=1, initial=floor)
-            if (np.abs(values - before) <= _GUIDE_ACCURACY * np.abs(values)).all():
-                self._guide_weights = weights
+            if self._lower.work > _BLIND_WORK:
                 break
-        return each * count
