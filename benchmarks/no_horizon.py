@@ -84,7 +84,7 @@ def _storm(name: str, constants: dict[str, int], text: str, seconds: int) -> tup
     given = ",".join(f"{key}={number}" for key, number in constants.items())
     program = stormpy.instantiate_constants(program, given)[0]
     question = stormpy.parse_property(text, program)
-    options = stormpy.BuilderOptions([question.raw_formula])
+    options = stormpy.BuilderOptions([question.get_raw_formula()])
     options.set_build_choice_labels(True)
     model, began = stormpy.build_model(program, options=options), time.perf_counter()
     found = stormpy.pomdp.verify_with_belief_unfolding(

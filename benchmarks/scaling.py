@@ -10,6 +10,7 @@ from scipy import sparse
 import cpomdp_ilp as ci
 from benchmarks.measure import secs
 from cpomdp_ilp._util.limits import Limits
+from cpomdp_ilp._util.threads import Helpers
 from cpomdp_ilp.compile.memory_product import dynamics_of
 from cpomdp_ilp.core.incumbent import Incumbent
 from cpomdp_ilp.point_based.fitting import Fit
@@ -49,18 +50,21 @@ def _sweep(problem: ci.Problem, runs: int, threads: int = 1) -> tuple[float, flo
     As many sweeps come first, to make α-vectors. The backups do not depend on `threads`.
     """
     limits = Limits(np.inf, 4)
-    values = ValueFunction(dynamics_of(problem, limits), 0, threads, limits)
+    values = ValueFunction(dynamics_of(problem, limits), 0, limits)
     goal = Goal(values, np.array(problem.bounds), Incumbent(1e-4, 1.0), limits)
     first_plan(goal)
     seconds, multipliers = [], goal.min_usage()
     for sweep in range(2 * _SWEEPS):
         fit = Fit.of(goal, {}, multipliers, np.inf, 50)
         multipliers, weights = fit.multipliers, goal.for_scoring(fit.multipliers)
-        beliefs, _ = values.sample(weights, fit.prefix_tree.prefix, fit.mixed_plans(), runs, limits)
+        beliefs, _ = values.sample(
+            weights, fit.prefix_tree.prefix, fit.mixed_plans(), runs, 0.0, limits
+        )
         if sweep == 2 * _SWEEPS - 1:
             tracemalloc.start()
         began = time.perf_counter()
-        values.sweep(weights, beliefs, 0.0, 0.0, limits)
+        with Helpers(threads) as helpers:
+            values.sweep(weights, [beliefs], 0.0, 0.0, helpers, limits)
         seconds.append(time.perf_counter() - began)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

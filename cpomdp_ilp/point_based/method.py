@@ -4,9 +4,8 @@ import math
 from dataclasses import dataclass
 from functools import partial
 
-import numpy as np
-
 from cpomdp_ilp._util.arrays import Floats
+from cpomdp_ilp._util.jit import compile_ahead
 from cpomdp_ilp.compile.instance import Instance
 from cpomdp_ilp.core.branch_and_bound import BranchAndBound
 from cpomdp_ilp.core.context import Context
@@ -19,10 +18,11 @@ from cpomdp_ilp.point_based.prefix_ilp import solve_prefix
 from cpomdp_ilp.point_based.reuse import inherit
 from cpomdp_ilp.point_based.rounds import Subproblem, first_plan
 from cpomdp_ilp.point_based.stationary.value_function import StationaryValues
-from cpomdp_ilp.point_based.upper.upper_bound import observed_bound
 from cpomdp_ilp.point_based.value_function import ValueFunction
 from cpomdp_ilp.relaxation.columns import mixture_of
-from cpomdp_ilp.relaxation.lagrangian import min_usage_weights
+
+# About half of the compiling, in the order in which it is needed.
+_LATER_KERNELS = ".sampling", ".bounds", ".trials", ".belief_points", ".rounding", ".subgradient"
 
 
 @dataclass
@@ -59,19 +59,15 @@ class PointBased(Method):
     def start(cls, instance: Instance, context: Context) -> "PointBased":
         cache, settings, limits = instance.cache(PointBasedCache), context.settings, context.limits
         dynamics, capacity, incumbent = instance.dynamics, instance.capacity, context.incumbent
+        compile_ahead(_LATER_KERNELS)
         with context.stage("warm_start", cls.stage):
-            if instance.is_endless:
-                if cache.values is None or not cache.values.suits(capacity):
-                    given = dynamics, instance.ending, capacity, settings.seed, limits
-                    cache.values = StationaryValues(*given)
-            elif dynamics.sweep_bytes > context.tuning.large_system:  # Its own bound comes late.
-                free, least = np.append(1.0, 0 * capacity), min_usage_weights(capacity)
-                for weights in (free, least) if len(capacity) else (free,):
-                    incumbent.prove(observed_bound(dynamics, weights, capacity, limits), cls.stage)
+            if instance.is_endless and not (cache.values and cache.values.suits(capacity)):
+                given = dynamics, instance.ending, capacity, settings.seed, limits
+                cache.values = StationaryValues(*given)
             if cache.values is None:
-                cache.values = ValueFunction(dynamics, settings.seed, settings.threads, limits)
+                cache.values = ValueFunction(dynamics, settings.seed, limits)
             mix = partial(mixture_of, instance) if settings.randomised else None
-            goal = Goal(cache.values, capacity, incumbent, limits, mix)
+            goal = Goal(cache.values, capacity, incumbent, limits, settings.threads, mix)
             first_plan(goal)
             if cache.earlier:
                 inherit(goal.values, *cache.earlier, goal.for_scoring(goal.min_usage()), limits)

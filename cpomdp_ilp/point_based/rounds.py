@@ -1,20 +1,26 @@
 """The method's rounds, as the subproblems of a branch and bound over the prefix tree.
 
-A round is a sweep, a fit to the budgets, and trials. By themselves, rounds converge to the best
-mixture, so the gap plateaus at the duality gap. Branching takes the dual bound below that.
+A round is trials beside a sweep, and then a fit to the budgets. Neither of the two sees the other's
+work until the next round, so they can run on two threads. By themselves, rounds converge to the
+best mixture, so the gap plateaus at the duality gap. Branching takes the dual bound below that.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from cpomdp_ilp._util.arrays import Floats
+from cpomdp_ilp._util.limits import OutOfTime
+from cpomdp_ilp._util.threads import Helpers
 from cpomdp_ilp.core.branch_and_bound import Outcome
 from cpomdp_ilp.point_based import parameters
 from cpomdp_ilp.point_based.fitting import Fit, most_histories
 from cpomdp_ilp.point_based.goal import Goal
+from cpomdp_ilp.point_based.lower.sampling import TimedBeliefs
 from cpomdp_ilp.point_based.prefix.bans import Bans, split
-from cpomdp_ilp.point_based.tightening import tighten
+from cpomdp_ilp.point_based.tightening import tightening
 from cpomdp_ilp.point_based.work_balance import WorkBalance
 
 #: How many of this package's units of work make one of `Outcome.work`.
@@ -24,7 +30,10 @@ WORK_UNIT = 100
 def first_plan(goal: Goal) -> None:
     """Offer the plan that uses least, as far as one sweep can tell."""
     if goal.values.num_sweeps == 0:
-        goal.values.sweep(goal.for_scoring(goal.min_usage()), [], 0.0, 0.0, goal.limits)
+        values, weights = goal.values, goal.for_scoring(goal.min_usage())
+        values.guide.update(weights, 0.0, goal.limits)
+        with Helpers(goal.threads) as helpers:
+            values.sweep(weights, [], 0.0, 0.0, helpers, goal.limits)
     Fit.of(goal, {}, goal.min_usage(), np.inf, 0).search(0.0)
 
 
@@ -62,23 +71,28 @@ class Subproblem:
         is_current = self.latest and self.latest[0][0] is self.bans
         fit, work = (self.latest[0][1], 0.0) if is_current else self._fit(self.multipliers)
         before = max(fit.mixed_value, self.known)
-        swept, runs = self._sweep(fit, 2 * share * self.effort)
+        with Helpers(self.goal.threads) as helpers:
+            visited, job = self.goal.values.visited(self.runs), tightening(fit, balance, self.bound)
+            effort, swept, runs = max(balance.credit, self.effort / 10), None, self.runs
+            trials = helpers.beside(partial(job, effort), self.goal.limits)
+            with suppress(OutOfTime):
+                if not (trials.done() and self._settles(trials.result()[0])):
+                    swept, runs = self._sweep(fit, visited, 2 * share * self.effort, helpers)
+            bound, tried = trials.result()
+        if self._settles(bound):
+            return Outcome(bound)
+        if swept is None:  # The caller finds that time is out, once it has taken note of the bound.
+            return Outcome(-np.inf, (replace(self, bound=bound),))
         fit, fitted = self._fit(fit.multipliers)
         if not self.bans and fit.multipliers[0] > 0:
             balance.multipliers = fit.multipliers
-
-        bound, tried = self.bound, 0.0
-        balance.credit += swept * (1 - share) / share
-        if balance.credit > 0 and bound > incumbent.cutoff:
-            bound, tried = tighten(fit, balance, bound, max(balance.credit, self.effort / 10))
         # The first bound is a fixed cost, and so is turning the points to another subproblem.
-        balance.credit = balance.credit - tried if is_current and self.bound < np.inf else 0.0
+        is_charged = (is_current and self.bound < np.inf) or not tried
+        balance.credit = (balance.credit - tried) * is_charged + swept * (1 - share) / share
         balance.note(fit.mixed_value - before, swept, self.bound - bound, tried)
         work += swept + fitted + tried
         balance.work += work
         balance.prefix_work += work - swept - tried
-        if not self.bans:
-            incumbent.mixed_bound = min(incumbent.mixed_bound, bound)
         if bound <= incumbent.cutoff:
             return Outcome(bound, work=work / WORK_UNIT)
         again = replace(
@@ -94,6 +108,14 @@ class Subproblem:
         halves = again.halves(fit) if again.steps == self.steps else ()
         return Outcome(-np.inf, halves or (again,), work / WORK_UNIT)
 
+    def _settles(self, bound: float) -> bool:
+        """Take note of a bound, if it holds for all plans. Says whether that ends the solve."""
+        incumbent = self.goal.incumbent
+        if not self.bans:
+            incumbent.mixed_bound = min(incumbent.mixed_bound, bound)
+            incumbent.prove(bound, "graph")
+        return not self.bans and bound <= incumbent.cutoff
+
     def _fit(self, multipliers: Floats) -> tuple[Fit, float]:
         incumbent = self.goal.incumbent
         self.latest.clear()
@@ -104,7 +126,9 @@ class Subproblem:
         self.balance.history_work = fit.work / len(fit.prefix_tree.prefix.step)
         return fit, fit.work + fit.search(self.effort * parameters.SEARCH_SHARE)
 
-    def _sweep(self, fit: Fit, effort: float) -> tuple[float, int]:
+    def _sweep(
+        self, fit: Fit, visited: list[TimedBeliefs], effort: float, helpers: Helpers
+    ) -> tuple[float, int]:
         """Returns the work done, and the number of runs that would have taken about `effort`."""
         goal, values, weights = self.goal, self.goal.values, fit.multipliers.copy()
         if values.num_sweeps % 2:
@@ -113,15 +137,23 @@ class Subproblem:
             )
         weights, runs = goal.for_scoring(weights), min(self.runs, values.most_runs(goal.limits))
         beliefs, work = values.sample(
-            weights, fit.prefix_tree.prefix, fit.mixed_plans(), runs, goal.limits
+            weights,
+            fit.prefix_tree.prefix,
+            fit.mixed_plans(),
+            runs,
+            goal.typical_value,
+            goal.limits,
         )
-        tolerance = weights[0] * goal.incumbent.tolerance / values.num_steps
+        wanted = max(goal.incumbent.tolerance, parameters.GAIN_SHARE * self.balance.last_gain)
+        tolerance = weights[0] * wanted / values.num_steps
         goal.past_multipliers.append(fit.multipliers)
         before = values.num_backups
         least_gain = parameters.LEAST_GAIN * tolerance
-        work += values.sweep(weights, beliefs, least_gain, goal.typical_value, goal.limits)
+        given = least_gain, goal.typical_value, helpers, goal.limits
+        work += values.sweep(weights, [beliefs, *visited], *given)
+        values.work += work
         change = min(parameters.EFFORT_GROWTH * effort / work, 2)
-        if values.num_backups - before < parameters.NOVELTY * len(beliefs[0].step):
+        if values.num_backups - before < parameters.NOVELTY * len(beliefs.step):
             change = min(change, 1)
         return work, max(parameters.FEWEST_RUNS, round(runs * change))
 

@@ -16,12 +16,17 @@ class WorkBalance:
     prefix_work: float = 0.0  # the part of it that went into growing and searching prefix trees
     credit: float = 0.0  # the work that the upper bound is owed
     history_work: float = 1e4  # what the prefix tree last took for each history
-    offset: int = 0  # how far from the multipliers the upper bound was last found to be lowest
+    offset: Floats | float = 0.0  # of the upper bound's multipliers, in steps
+    stride: float = 1.5  # the most that it moves at once
+    last_move: Floats | float = 0.0
+    bound_usage: Floats | None = None  # of the upper bound's policy, until the offset follows it
     multipliers: Floats | None = None  # the latest for all plans, once some mixture fits
+    last_gain: float = 0.0  # of the best mixture, in a round
     _recent: Floats = field(default_factory=lambda: np.zeros(4))
 
     def note(self, value_gain: float, sweeps: float, bound_gain: float, trials: float) -> None:
         figures = (value_gain, sweeps, bound_gain, trials)
+        self.last_gain = value_gain if 0 < value_gain < np.inf else 0.0
         self._recent *= parameters.MEMORY_OF_GAINS
         self._recent += [figure if 0 < figure < np.inf else 0.0 for figure in figures]
 

@@ -36,6 +36,8 @@ from cpomdp_ilp.point_based.vectors import draw, uniform
 _WINDOW = 64  # a backup covers so many cycles to either side of its own
 _STALE = 1.15  # edges are written again once the points have grown by this factor
 _EAGERNESS = 3.0  # a point is made for sure if the edge loses 1 / this of the gap
+_LONGEST_VISIT = 10_000_000  # With many actions, one visit could take the whole solve.
+_FEW_OBSERVATIONS = 2  # With more, a point is too dear to make without a look at what it saves.
 _WIDE = 1e200  # stands for a gap without end
 STEP, FIRST_STEP, RETURNING, VISITS = range(4)
 
@@ -59,7 +61,7 @@ class Trial(NamedTuple):
 
     numbers: Ints  # STEP, FIRST_STEP, RETURNING and VISITS
     path: Ints
-    least_gap: Floats  # one number: a trial turns back at a gap under this
+    least_gap: Floats  # A trial turns back at a gap under the first. The second is its eagerness.
     visited: Ints2  # a ring of points and their steps
     done: Ints  # [a]: whether the action has been backed up in this visit
     bonus: Floats  # [a]: on the way down, each Q counts as up to the least gap more
@@ -68,6 +70,7 @@ class Trial(NamedTuple):
     random: Ints
     lp: Simplex
     space: Workspace
+    eager_share: float  # of the trials. They make points without that look.
     wanders: bool  # whether there is such a bonus. It leads out of loops that hold the bound up.
 
 
@@ -169,6 +172,7 @@ def _begin(points: Points, starts: Starts, trial: Trial) -> bool:
     trial.path[starts.step[start]], trial.numbers[RETURNING] = starts.point[start], False
     gap = gaps[start] / starts.mass[start]
     trial.least_gap[0] = gap * (0.02 + 0.6 * uniform(trial.random)) if gap < _WIDE / 2 else 0.0
+    trial.least_gap[1] = uniform(trial.random) < trial.eager_share
     return True
 
 
@@ -220,6 +224,8 @@ def _visit(
                     work += interpolate(points, space.after, child, step + 1, edge, care, trial.lp)
         work += back_up_action(points, point, action, lo, hi, trial.spare)
         trial.done[action] = 1
+        if work > _LONGEST_VISIT:
+            return action, work + sum_up(points, point, lo, hi)
 
 
 @helper
@@ -265,7 +271,8 @@ def _descend(
     if child < 0:
         return -1, work
     edge = first + child
-    start, count = points.edges[edge, FIRST], points.edges[edge, COUNT]
+    is_eager = trial.least_gap[1] > 0 and count <= _FEW_OBSERVATIONS
+    start, count = points.edges[edge, FIRST], points.edges[edge, COUNT] * (not is_eager)
     if points.edges[edge, ROOM] == EXACT:
         return points.term[start], work
     # What the edge loses is judged on the lower bound, which is near the true value function.

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from cpomdp_ilp._util.arrays import Floats, Floats2, Ints, offsets, owners
 from cpomdp_ilp._util.limits import Limits
 from cpomdp_ilp.compile.bounds import informed_bounds, weighted_payoff
 from cpomdp_ilp.compile.dynamics import Dynamics
+from cpomdp_ilp.compile.observed import backwards, observed_work
 from cpomdp_ilp.point_based import parameters
 from cpomdp_ilp.point_based.blocks import Blocks
 from cpomdp_ilp.point_based.lower.alpha_vectors import AlphaVectors
@@ -18,6 +18,7 @@ from cpomdp_ilp.point_based.lower.sampling import TimedBeliefs, normalised
 from cpomdp_ilp.point_based.prefix.growth import Prefix
 from cpomdp_ilp.point_based.prefix.prefix_tree import tree_over
 from cpomdp_ilp.point_based.upper.belief_points import (
+    EDGES,
     POINTS,
     by_cycle,
     corners,
@@ -26,6 +27,7 @@ from cpomdp_ilp.point_based.upper.belief_points import (
     sum_up_all,
 )
 from cpomdp_ilp.point_based.upper.interpolation import ROUNDING, simplex_for
+from cpomdp_ilp.point_based.upper.subgradient import simulate_usage
 from cpomdp_ilp.point_based.upper.trials import (
     FIRST_STEP,
     RETURNING,
@@ -40,10 +42,11 @@ from cpomdp_ilp.point_based.upper.trials import (
 )
 from cpomdp_ilp.relaxation.lagrangian import allowance, proved_bound
 from cpomdp_ilp.tree.levels import take
-from cpomdp_ilp.tree.sweeps import best_choice
+from cpomdp_ilp.tree.sweeps import best_choice, counts_of
 from cpomdp_ilp.tree.tree import Tree
 
 _VISITS_KEPT = 20_000
+_AFFORDABLE = 3e8  # Past this work, QMDP takes the place of the fast informed bound.
 _MOST_FIRST_POINTS = 1000  # If more beliefs follow the first action, trials start before it.
 _LONGEST_TRIAL = 2e8  # in work. With thousands of observations, one could take the whole solve.
 
@@ -96,10 +99,17 @@ class UpperBound:
         self.weights = None  # until they are whole again
         gain = weighted_payoff(dynamics, weights, capacity)
         points.gain[:] = by_cycle(points, gain)
-        alpha = informed_bounds(dynamics, gain, limits)
+        if _is_informed(dynamics):
+            alpha = informed_bounds(dynamics, gain, limits)
+        else:
+            alpha, steps = gain, backwards(dynamics, _barring(weights, capacity), limits)
+            for own, q in zip(alpha[::-1], steps, strict=True):
+                own[:] = q
         self.informed = bound_from(dynamics, alpha[0], weights, capacity, dynamics.horizon)
         points.q[: len(points.gain)] = by_cycle(points, alpha)
-        work = self.solve_steps(limits, is_fresh=True) + informed_work(dynamics)
+        is_bare = points.filled[EDGES] == 0
+        work = sum_up_all(points) if is_bare else self.solve_steps(limits, is_fresh=True)
+        work += informed_work(dynamics) + 15 * gain.size
         self.weights, self._capacity, self._pass_work = weights, capacity, work
         return work
 
@@ -123,7 +133,8 @@ class UpperBound:
     ) -> tuple[Frame | None, float]:
         """None if memory has no room for its points. Also returns the work done."""
         is_root = prefix.parent < 0
-        is_narrow = np.count_nonzero(is_root[prefix.parent]) <= _MOST_FIRST_POINTS
+        is_narrow = np.sum(is_root[prefix.parent]) <= _MOST_FIRST_POINTS
+        is_narrow &= ((prefix.child >= 0) | prefix.banned[:, :-1])[is_root].all()
         closed = (prefix.branched >= 0) | (is_root & is_narrow)
         histories = np.flatnonzero(is_root | closed | closed[prefix.parent])
         is_leaf = ~closed[histories]
@@ -162,6 +173,19 @@ class UpperBound:
         proved = _proved(float(total[0]), self.weights_in_force, capacity, self.num_roundings)
         return proved, starts.only(reached)
 
+    def usage(self, frame: Frame, capacity: Floats, work: float, seed: int) -> tuple[Floats, float]:
+        """An estimate for the policy that the bound rests on, and the work done."""
+        starts, (choice, copies, _) = (
+            self.bound(frame, capacity)[1],
+            best_choice(frame.tree, np.ones(1)),
+        )
+        taken = counts_of(frame.tree, choice, copies)[frame.unrolled]
+        later, runs, done = np.zeros(len(capacity)), 1, 0
+        if len(starts.point):
+            given = self._dynamics, self.points, starts, self.depth, work, np.array([seed])
+            runs, done = simulate_usage(*given, later)
+        return (taken @ frame.payoff)[1:] + later * starts.mass.sum() / runs, done + 200_000
+
     def tightened(
         self,
         frame: Frame | None,
@@ -184,7 +208,7 @@ class UpperBound:
         trial = Trial(
             np.array([0, 1, 0, self._num_visits]),
             np.empty(horizon, np.int64),
-            np.zeros(1),
+            np.zeros(2),
             self._visited,
             np.empty(num_actions, np.int64),
             np.empty(num_actions),
@@ -193,6 +217,7 @@ class UpperBound:
             np.array([seed]),
             self._lp,
             space,
+            parameters.EAGER_TRIALS,
             self.wanders,
         )
         done = best_scores(blocks, alphas, self.points, frame.starts, space.lookup)
@@ -237,29 +262,14 @@ class UpperBound:
         return is_affordable
 
 
-def informed_bound(dynamics: Dynamics, weights: Floats, capacity: Floats, limits: Limits) -> float:
-    """The fast informed bound on all plans that fit."""
-    alpha = informed_bounds(dynamics, weighted_payoff(dynamics, weights, capacity), limits)
-    return bound_from(dynamics, alpha[0], weights, capacity, dynamics.horizon)
-
-
 def observed_bound(dynamics: Dynamics, weights: Floats, capacity: Floats, limits: Limits) -> float:
-    """The bound if the state were seen after the first action. It is looser, and far quicker."""
-    gain = weighted_payoff(dynamics, weights, capacity)
-    start, column, value = dynamics.transitions
-    worth, (_, S, A), table = gain[-1], gain.shape, -1
-    for now, first in zip(gain[-2::-1], dynamics.table_start[-2::-1], strict=True):
-        limits.check_time()
-        if first != table:
-            table, rows = first, start[first * A :][: S * A + 1]
-            own = slice(rows[0], rows[-1])
-            matrix = sparse.csr_array((value[own], column[own], rows - rows[0]), (S * A, S))
-        best = worth.max(axis=1, initial=0.0 if dynamics.may_stop else -np.inf)
-        later = matrix @ np.where(is_stuck := best == -np.inf, 0.0, best)
-        if is_stuck.any():
-            later[matrix @ (1.0 * is_stuck) > 0] = -np.inf
-        worth = now + later.reshape(now.shape)
-    return bound_from(dynamics, worth, weights, capacity, dynamics.horizon)
+    """The QMDP bound on all plans that fit. It needs next to no memory."""
+    *_, first = backwards(dynamics, _barring(weights, capacity), limits)
+    return bound_from(dynamics, first, weights, capacity, dynamics.horizon)
+
+
+def _barring(weights: Floats, capacity: Floats) -> Floats:
+    return np.where(np.append(False, capacity == 0), -np.inf, weights)
 
 
 def bound_from(
@@ -281,6 +291,21 @@ def _proved(upper: float, weights: Floats, capacity: Floats, steps: float) -> fl
 
 
 def informed_work(dynamics: Dynamics) -> float:
+    """Of the first values of the corners."""
+    if dynamics.is_stationary:
+        return 20 * observed_work(dynamics)
+    return _fib_work(dynamics) if _is_informed(dynamics) else _qmdp_work(dynamics)
+
+
+def _is_informed(dynamics: Dynamics) -> bool:
+    return _fib_work(dynamics) < max(_AFFORDABLE, 3 * _qmdp_work(dynamics))
+
+
+def _qmdp_work(dynamics: Dynamics) -> float:
+    return dynamics.horizon * observed_work(dynamics)
+
+
+def _fib_work(dynamics: Dynamics) -> float:
     S = len(dynamics.allowed)
     products = len(dynamics.transitions.column) * len(dynamics.observation_probs.column) / S**2
     return float(dynamics.reached.sum() * (2 * products + 40 * dynamics.allowed.shape[1]) + 1e5)
