@@ -20,6 +20,7 @@ from cpomdp_ilp.policy.worst_history import WorstHistory
 from cpomdp_ilp.results import summary
 
 T = TypeVar("T")
+_WIDE_GAP = 0.05
 
 
 @dataclass(frozen=True)
@@ -204,6 +205,9 @@ class Result:
             sense = "minimised" if members_of(problem)[0].model.minimize else "maximised"
             rows.append(("value", f"{self.value:.8g} ({sense})"))
             rows.append(("bound", f"{self.bound:.8g} (gap {self.gap:.2g})"))
+            if self.status == Status.FEASIBLE and self.gap > _WIDE_GAP and self.limit:
+                stages = self.plan_stage, self.proof_stage
+                rows.append(("  gap", summary.gap_in_words(self.trace, stats.total_time, stages)))
             rows += summary.usage_rows(problem, self._plan[1])
             if self.randomised:
                 rows.append(("mixture", summary.mixtures_in_words(problem, self.mixtures)))
@@ -227,8 +231,8 @@ class Result:
             ("horizon", f"{problem.horizon if finite(problem.horizon) else 'none'} ({reach})")
         )
         sources = ("plan", self.plan_stage), ("bound", self.proof_stage)
-        stages = "".join(f", {what} by {by}" for what, by in sources if by)
-        rows.append(("solved", f"{self.backend} in {stats.total_time:.3g} s{stages}"))
+        by_whom = "".join(f", {what} by {by}" for what, by in sources if by)
+        rows.append(("solved", f"{self.backend} in {stats.total_time:.3g} s{by_whom}"))
         if stats.num_variables:
             rows.append(("variables", summary.variables_in_words(stats)))
         rows += [("note", note) for note in self.notes]

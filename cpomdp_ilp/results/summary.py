@@ -1,9 +1,9 @@
-"""The parts of a result's summary. None starts a solve, and no clock decides what it says."""
+"""The parts of a result's summary. None starts a solve."""
 
 import math
 from collections.abc import Sequence
 
-from cpomdp_ilp.core.status import Stats
+from cpomdp_ilp.core.status import Progress, Stats
 from cpomdp_ilp.model.constraints.monitor import Monitor
 from cpomdp_ilp.model.internals import monitors_of
 from cpomdp_ilp.model.problem import Problem
@@ -41,6 +41,24 @@ def mixtures_in_words(problem: Problem | Team, mixtures: Sequence[Mixture]) -> s
         return f"{sum(len(mixture) > 1 for mixture in mixtures):,} of the members draw their plan"
     weights = ", ".join(f"{weight:.6g}" for weight, _ in mixtures[0])
     return f"one plan is drawn, with the probabilities {weights}"
+
+
+def gap_in_words(trace: Sequence[Progress], seconds: float, stages: tuple[str, str]) -> str:
+    """What is known of which side is far from the optimum. The `stages` are the plan's and proof's."""
+    if stages[0] == "open loop":
+        return "the plan uses no observation, so it is probably poor; allow more time or memory"
+    if stages[1] in ("", "rewards"):
+        return "the bound is from the largest reward alone, so it says little; allow more time"
+    then, now = [own for own in trace if own.seconds <= seconds / 2][-1:], trace[-1]
+    if not then or then[0].value is None or now.value is None or now.bound is None:
+        return "the first plan came late, so it may be poor; allow more time"
+    gap, gained = abs(now.bound - now.value) or 1.0, abs(now.value - then[0].value)
+    moved = math.inf if then[0].bound is None else abs(now.bound - then[0].bound)
+    text = f"in the last half of the time, the plan improved by {gained:.2g}"
+    text += f" and the bound by {moved:.2g}" if moved < math.inf else ""
+    if gained > max(moved / 3, gap / 100) or gained > gap / 10:
+        return f"{text}; more time will probably give a better plan"
+    return f"{text}; the bound is probably the looser side" if moved > 3 * gained else text
 
 
 def variables_in_words(stats: Stats) -> str:

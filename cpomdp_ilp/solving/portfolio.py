@@ -145,6 +145,7 @@ class _Portfolio:
         dynamics, tuning, point_based = self._instance.dynamics, self._tuning, self._point_based
         head_starts = (
             (self._solver, (point_based.work if point_based else 0) + tuning.first_try),
+            (self._context.settings.formulation == "compact", tuning.opening),
             (dynamics.sweep_bytes > tuning.large_system, tuning.head_start),
             (dynamics.horizon > tuning.deep_tree, dynamics.horizon * tuning.head_start_a_step),
         )

@@ -22,7 +22,7 @@ from cpomdp_ilp.compile.instance import Instance
 from cpomdp_ilp.core.context import Context
 from cpomdp_ilp.core.method import Method
 from cpomdp_ilp.core.settings import Settings
-from cpomdp_ilp.errors import CpomdpError
+from cpomdp_ilp.errors import CpomdpError, TooLargeError
 from cpomdp_ilp.point_based.method import PointBased
 from cpomdp_ilp.search.fptas import Fptas
 from cpomdp_ilp.solving import (
@@ -53,8 +53,20 @@ def schedule(instance: Instance, context: Context) -> None:
         if reduction.applies(instance, settings):
             reduction.solve(instance, context)
             return
-    if settings.backend in ("auto", "graph") and settings.presolve:
-        long_horizon.offer_controllers(instance, context)
+    if not (settings.backend in ("auto", "graph") and settings.presolve):
+        _by_backend(instance, context, method)
+        return
+    long_horizon.offer_controllers(instance, context)
+    try:
+        if not context.incumbent.is_settled:
+            _by_backend(instance, context, method)
+    except TooLargeError:
+        long_horizon.offer_controllers(instance, context, is_last_resort=True)
+        raise
+
+
+def _by_backend(instance: Instance, context: Context, method: type[Method] | None) -> None:
+    settings = context.settings
     if not portfolio.prepare(instance, context):
         return
     if method:

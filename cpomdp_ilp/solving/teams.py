@@ -28,6 +28,7 @@ from cpomdp_ilp.tree.size import estimate_size
 from cpomdp_ilp.tree.tree import Histories
 
 _KNAPSACK_WORK = 1e6
+_FEW = 3
 _RESOLVES = 4  # So many members in turn get the budget that the knapsack leaves.
 
 
@@ -45,7 +46,7 @@ def solve(instance: Instance, context: Context) -> None:
         return
     if name := settings.solver:
         context.note(f"the members' trees are too large to build, so {name} only prices them")
-    if settings.max_nodes:
+    if settings.max_nodes or len(instance.members) <= _FEW:
         _solve_alone(instance, context, columns)
     generate(context, columns, lambda _: _pick(context, columns))
     before = -math.inf
@@ -106,7 +107,8 @@ def _pick(context: Context, columns: Columns) -> None:
 def _solve_alone(instance: Instance, context: Context, columns: Columns) -> None:
     """Each kind of member, with a share of the budgets that follows its own bounds.
 
-    Small controllers are few, so pricing often passes over the ones that use a budget well.
+    Pricing often passes over the policies that use a budget well, which matters where members or
+    small controllers are few.
     """
     own = np.array([problem.bounds for problem in columns.problems]).clip(1e-300, 1e100)
     shares = own / (columns.sizes @ own) * np.minimum(instance.subject.bounds, 1e100)
