@@ -1,6 +1,8 @@
 """Array types, and index arithmetic on compressed rows."""
 
-from typing import Annotated
+from collections import defaultdict
+from itertools import count
+from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -52,6 +54,37 @@ def distinct(*parts: Ints) -> Ints:
     keep = np.ones(len(values), bool)
     np.not_equal(values[1:], values[:-1], out=keep[1:])
     return values[keep]
+
+
+def factorised(values: Any) -> tuple[list[Any], Ints]:
+    """The distinct items, or rows as tuples, and each one's place among them. It avoids sorting."""
+    if values.ndim == 2:
+        kinds, codes = factorised(values[:, 0])
+        for labels, own in map(factorised, values.T[1:]):
+            kinds, codes = factorised(codes * len(labels) + own)
+        example = np.empty(len(kinds), np.int64)
+        example[codes] = np.arange(len(codes))
+        return [*map(tuple, values[example].tolist())], codes
+    if values.dtype == object:
+        places = defaultdict[Any, int](count().__next__)
+        codes = np.fromiter(map(places.__getitem__, values), np.int64, len(values))
+        return [own.item() if isinstance(own, np.generic) else own for own in places], codes
+    if np.can_cast(values.dtype, np.int64):
+        low, high = int(values.min()), int(values.max())
+        if high - low < 4 * len(values):
+            codes = np.subtract(values, low, dtype=np.int64)
+            present = np.bincount(codes) > 0 if high - low > 1 else np.ones(high - low + 1, bool)
+            labels = (low + np.flatnonzero(present)).astype(values.dtype).tolist()
+            return labels, codes if present.all() else (np.cumsum(present) - 1)[codes]
+    labels, codes, is_left = [], np.zeros(len(values), np.int64), np.ones(len(values), bool)
+    while len(labels) < 8:  # A few comparisons are quicker than a sort.
+        labels.append((label := values[is_left.argmax()]).item())
+        is_left &= values != label
+        if not is_left.any():
+            return labels, codes
+        codes += is_left
+    ordered, codes = np.unique(values, return_inverse=True)
+    return ordered.tolist(), codes
 
 
 def with_room(array: np.ndarray, used: int, size: int) -> np.ndarray:
