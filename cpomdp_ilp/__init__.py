@@ -8,6 +8,7 @@ from cpomdp_ilp import domains, plots
 from cpomdp_ilp.bridges.functions import from_functions
 from cpomdp_ilp.bridges.gymnasium import from_gymnasium
 from cpomdp_ilp.bridges.pomdp_py import from_pomdp_py
+from cpomdp_ilp.bridges.simulator import Simulator
 from cpomdp_ilp.build import ILP, build_ilp
 from cpomdp_ilp.core.status import Limit, Progress, Status
 from cpomdp_ilp.errors import (
@@ -18,9 +19,11 @@ from cpomdp_ilp.errors import (
     SolverError,
     TooLargeError,
 )
+from cpomdp_ilp.execution.certify import certify
 from cpomdp_ilp.execution.controller import Controller
+from cpomdp_ilp.execution.estimation import from_simulator
 from cpomdp_ilp.execution.runner import Runner
-from cpomdp_ilp.execution.simulate import Simulation, simulate
+from cpomdp_ilp.execution.simulate import simulate
 from cpomdp_ilp.formats.drn_chain import write_chain
 from cpomdp_ilp.formats.models import read_model
 from cpomdp_ilp.formats.penalty_csv import read_penalty
@@ -45,6 +48,7 @@ from cpomdp_ilp.policy.policy import Policy
 from cpomdp_ilp.policy.worst_history import WorstHistory
 from cpomdp_ilp.reductions import to_failure_flags, to_fully_observable, to_history_penalties
 from cpomdp_ilp.results.result import Result
+from cpomdp_ilp.results.simulation import Simulation
 from cpomdp_ilp.solve import solve, warm_up
 from cpomdp_ilp.studies.compare import compare
 from cpomdp_ilp.studies.comparison import Comparison
@@ -77,6 +81,7 @@ __all__ = [
     "RunBudget",
     "Runner",
     "Simulation",
+    "Simulator",
     "SizeFrontier",
     "SolverError",
     "Status",
@@ -86,6 +91,7 @@ __all__ = [
     "WorstHistory",
     "available_backends",
     "build_ilp",
+    "certify",
     "compare",
     "domains",
     "evaluate",
@@ -93,6 +99,7 @@ __all__ = [
     "from_gymnasium",
     "from_pomdp_py",
     "from_property",
+    "from_simulator",
     "from_steps",
     "frontier",
     "load_policy",

@@ -12,7 +12,7 @@ from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.policy.graph import PolicyGraph
 from cpomdp_ilp.policy.reachable import acting_pairs
 
-_NEGLIGIBLE = 1e-6  # A discounted sum is followed until a step has this weight.
+NEGLIGIBLE = 1e-6  # A discounted sum is followed until a step has this weight.
 
 
 class Prospects:
@@ -72,7 +72,7 @@ class Prospects:
         ceiling = np.where(self._is_risk, 1.0, np.inf)[:, None]
         is_open = self._can_grow[:, pair] & (totals[:, run] < ceiling)
         weight = np.where(self._is_risk, 1.0, self._discount**step)
-        going = np.asarray(is_open[weight > _NEGLIGIBLE].any(axis=0))
+        going = np.asarray(is_open[weight > NEGLIGIBLE].any(axis=0))
         if step == self._last_step:
             self.cut_short, going = run[going], np.zeros_like(going)
         left = weight * is_open[:, ~going].sum(axis=1)

@@ -1,20 +1,24 @@
 """A seeded simulation of many runs at once."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from functools import lru_cache
 from itertools import count
-from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from cpomdp_ilp._util import checks
-from cpomdp_ilp._util.arrays import Floats, Floats2, Ints
-from cpomdp_ilp._util.text import printable
+from cpomdp_ilp._util.arrays import Floats2, Ints
+from cpomdp_ilp.bridges.simulator import Simulator
+from cpomdp_ilp.core.status import Progress
 from cpomdp_ilp.errors import CpomdpError
+from cpomdp_ilp.execution.batches import batches
+from cpomdp_ilp.execution.intervals import Tally
+from cpomdp_ilp.execution.meters import meters_of
 from cpomdp_ilp.execution.prospects import Prospects
+from cpomdp_ilp.execution.rollouts import Rollouts
 from cpomdp_ilp.model.constraints.chance import RiskMonitor
 from cpomdp_ilp.model.constraints.monitor import FAILED, at_step
 from cpomdp_ilp.model.constraints.penalty import PenaltyMonitor
@@ -26,45 +30,10 @@ from cpomdp_ilp.policy.graph import STOP, UNSEEN, PolicyGraph
 from cpomdp_ilp.policy.mixture import Plan, plans_for
 from cpomdp_ilp.policy.policy import graph_for
 from cpomdp_ilp.policy.reachable import check_available
+from cpomdp_ilp.results.simulation import Estimate as Estimate
+from cpomdp_ilp.results.simulation import Simulation
 
 MAX_RUNS = 20_000_000
-
-
-class Estimate(NamedTuple):
-    """A mean over the runs, and its confidence interval."""
-
-    mean: float
-    low: float
-    high: float
-
-    def __str__(self) -> str:
-        return f"{self.mean:.6g}  [{self.low:.6g}, {self.high:.6g}]"
-
-
-@dataclass(frozen=True)
-class Simulation:
-    """Failure rates have exact (Clopper–Pearson) intervals, and the other means normal ones.
-
-    With no horizon, `cut_short` runs could still earn or use something after `max_steps`. The means
-    count what they had by then, and the intervals widen to cover all that might have followed.
-    """
-
-    value: Estimate
-    usage: tuple[Estimate, ...]
-    constraint_names: tuple[str, ...]
-    runs: int
-    confidence: float
-    cut_short: int = 0
-
-    def __str__(self) -> str:
-        rows = [("value", self.value), *zip(self.constraint_names, self.usage, strict=True)]
-        lines = [f"{printable(name):<9} {estimate}" for name, estimate in rows]
-        if self.cut_short:
-            lines.append(
-                f"{self.cut_short:,} runs were cut short, so the intervals are wider; "
-                "raise max_steps"
-            )
-        return "\n".join([f"{self.runs:,} runs, {100 * self.confidence:g}% intervals", *lines])
 
 
 def simulate(
@@ -75,6 +44,10 @@ def simulate(
     seed: int = 0,
     confidence: float = 0.95,
     max_steps: int | None = None,
+    simulator: Simulator | Sequence[Simulator] | None = None,
+    executor: Executor | None = None,
+    progress: bool | Callable[[Progress], None] | None = False,
+    time_limit: float | None = None,
 ) -> Simulation:
     """Estimate what `evaluate` computes, by sampling states and observations.
 
@@ -89,12 +62,19 @@ def simulate(
         confidence: Of the intervals.
         max_steps: With no horizon, the most steps of a run. None is 10,000. A run ends sooner once
             its figures cannot change, or change only with a discount weight below 1e-6.
+        simulator: Run the policy there, and not in the model. A team takes one for all members, or
+            a list. A run that meets an observation for which the policy has no edge fails.
+        executor: With a simulator: any `Executor`, or a Dask client. It does not change the runs.
+        progress: With a simulator: as for `solve`.
+        time_limit: With a simulator: seconds, after which the finished batches of runs are
+            returned, as they are after Ctrl-C. The first batch is always awaited.
 
     Returns:
         The mean value and usages, each with a confidence interval.
 
     Raises:
         CpomdpError: As `evaluate` does, or if a problem with a horizon is given `max_steps`.
+            Also if the simulator fails, or cannot measure a constraint.
 
     Example:
         >>> problem = ci.domains.tiger(4, 0.05)
@@ -104,11 +84,17 @@ def simulate(
     pairs = plans_for(problem, policy)
     runs = checks.whole("runs", runs, 2, MAX_RUNS)
     confidence = checks.number("confidence", confidence, 0.01, 1 - 1e-12)
-    tail = (1 - confidence) / 2
-    rng = np.random.default_rng(checks.whole("seed", seed, 0, 2**63 - 1))
+    rng = np.random.default_rng(seed := checks.whole("seed", seed, 0, 2**63 - 1))
     if max_steps is not None and problem.horizon < math.inf:
         raise CpomdpError("max_steps is for a problem with no horizon; this one's runs end there")
     max_steps = checks.whole("max_steps", MAX_HORIZON if max_steps is None else max_steps, 1)
+    if simulator is not None:
+        rollouts = Rollouts(pairs, meters_of(problem, simulator), max_steps)
+        with batches(executor, progress, time_limit, seed) as work:
+            tally = rollouts.tally(runs, work, "simulate")
+        return tally.simulation(problem, confidence, work.limit)
+    if executor is not None or progress is not False or time_limit is not None:
+        raise CpomdpError("executor, progress and time_limit are for runs in a simulator=")
     totals = np.zeros((1 + len(problem.bounds), runs))
     missing, is_cut = np.zeros((2, len(totals))), np.zeros(runs, bool)
     for member, mixture in pairs:
@@ -121,13 +107,7 @@ def simulate(
             if ahead:
                 missing += ahead.missing
                 is_cut[chosen[ahead.cut_short]] = True
-    is_rate = [False, *(monitor.is_probability for monitor in monitors_of(pairs[0][0]))]
-    value, *usage = (
-        _rate(own, tail, len(pairs), int(rest[1])) if rate else _mean(own, tail, rest)
-        for rate, own, rest in zip(is_rate, totals, missing.T, strict=True)
-    )
-    names = problem.constraint_names
-    return Simulation(value, tuple(usage), names, runs, confidence, int(is_cut.sum()))
+    return Tally.of(totals, missing, int(is_cut.sum())).simulation(problem, confidence)
 
 
 def _sampled(
@@ -199,23 +179,3 @@ class _Sampler:
         first, last = self._matrix.indptr[rows], self._matrix.indptr[rows + 1]
         point = self._rng.uniform(self._before[first], self._before[last])
         return np.clip(np.searchsorted(self._before, point, "right") - 1, first, last - 1)
-
-
-def _mean(samples: Floats, tail: float, missing: Floats) -> Estimate:
-    """`missing` is the least and the most that the sum of the samples may lack."""
-    if (mean := float(samples.mean())) == math.inf:
-        return Estimate(mean, mean, mean)
-    least, most = (missing / len(samples)).tolist()
-    half = NormalDist().inv_cdf(1 - tail) * float(samples.std(ddof=1)) / len(samples) ** 0.5
-    return Estimate(mean, mean - half + least, mean + half + most)
-
-
-def _rate(samples: Floats, tail: float, members: int, undecided: int) -> Estimate:
-    """The members' runs are pooled. That their chances differ only makes the interval safer."""
-    from scipy.special import betaincinv
-
-    runs, failures = members * len(samples), int(samples.sum())
-    low = betaincinv(failures, runs - failures + 1, tail) if failures else 0.0
-    most = failures + undecided
-    high = betaincinv(most + 1, runs - most, 1 - tail) if most < runs else 1.0
-    return Estimate(failures / len(samples), members * float(low), members * float(high))

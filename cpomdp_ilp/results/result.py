@@ -18,6 +18,7 @@ from cpomdp_ilp.policy.mixture import Mixture, Plan, as_mixture
 from cpomdp_ilp.policy.policy import Policy
 from cpomdp_ilp.policy.worst_history import WorstHistory
 from cpomdp_ilp.results import summary
+from cpomdp_ilp.results.simulation import Certificate
 
 T = TypeVar("T")
 _WIDE_GAP = 0.05
@@ -60,6 +61,7 @@ class Result:
         notes: Anything unusual, in words.
         log: The solver's own log, if it was asked for.
         randomised: Whether value, usage, bound and status are those of a mixture.
+        certificate: From `certify`: what the runs in the simulator showed.
     """
 
     problem: Problem | Team
@@ -81,6 +83,7 @@ class Result:
     _rounding: float = 0.0
     _obstacle: str = ""  # what rules out every plan, whatever the bounds
     randomised: bool = False
+    certificate: Certificate | None = field(default=None, kw_only=True)
     _max_nodes: int | None = field(default=None, kw_only=True)
     _mixed_bound: float | Callable[[], float] = field(default=math.inf, compare=False)
 
@@ -158,6 +161,8 @@ class Result:
             "randomising_gain": None,
             "worst": None,
         }
+        if self.certificate:
+            found["certificate"] = self.certificate.to_dict()
         if self.has_plan:
             found["randomising_gain"] = finite(self.randomising_gain)
             found["worst"] = [worst_as_dict(worst) for worst in self.worst]
@@ -235,6 +240,8 @@ class Result:
         rows.append(("solved", f"{self.backend} in {stats.total_time:.3g} s{by_whom}"))
         if stats.num_variables:
             rows.append(("variables", summary.variables_in_words(stats)))
+        if self.certificate:
+            rows += summary.certificate_rows(self.certificate)
         rows += [("note", note) for note in self.notes]
         return [(printable(label), printable(text)) for label, text in rows]
 
@@ -262,6 +269,7 @@ class Result:
     def _checked(self) -> tuple[tuple[Plan, ...], Evaluation]:
         if self._plan is None:
             cure = self._advice() if self.infeasibility else "allow more time or memory"
+            cure = self.certificate.reason if self.certificate else cure
             raise NoPlanError(f"there is no plan, as the status is '{self.status}'; {cure}")
         return self._plan
 

@@ -10,6 +10,7 @@ from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.team import Team, members_of
 from cpomdp_ilp.policy.evaluate import Evaluation, worst_likely_history
 from cpomdp_ilp.policy.mixture import Mixture
+from cpomdp_ilp.results.simulation import Certificate
 
 Rows = list[tuple[str, str]]
 
@@ -65,6 +66,11 @@ def variables_in_words(stats: Stats) -> str:
     count = stats.num_variables
     whole = f"about {count:.2g}" if stats.is_estimate else f"{count:,}"
     return f"{stats.num_variables_left:,} kept of {'over 1e+280' if count > 1e280 else whole}"
+
+
+def certificate_rows(certificate: Certificate) -> Rows:
+    first, *others = str(certificate).splitlines()
+    return [("simulator", first), *(("", line) for line in others)]
 
 
 def _bounds(problem: Problem | Team) -> Rows:

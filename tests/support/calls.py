@@ -12,6 +12,7 @@ import cpomdp_ilp as ci
 from cpomdp_ilp.model.constraints.monitor import Monitor
 from cpomdp_ilp.model.steps import SteppedPOMDP
 from tests.support.cases import ROOT
+from tests.support.simulators import Tables
 
 STATES, ACTIONS, SIGHTS = ["sound", "worn", "burst"], ["run", "service"], ["hum", "rattle"]
 PUMP = {
@@ -51,6 +52,9 @@ def gist(answer):
     if isinstance(answer, ci.Problem):
         parts = answer.model, answer.horizon, answer.full_horizon, answer.bounds, answer._monitors
         return gist([*parts, answer.constraint_names, answer.step_reward, answer.terminal_reward])
+    if isinstance(answer, ci.Simulator):
+        names = "actions discount minimize max_penalties vectorised batch_size"
+        return gist([getattr(answer, name) for name in names.split()])
     if isinstance(answer, Monitor):
         return gist([answer.every_history, answer.digest_parts()])
     if isinstance(answer, ci.Team):
@@ -128,6 +132,12 @@ def good_calls():
     whole_problem |= {"full_horizon": True, "terminal_reward": [2, 1, 0]}
     whole_problem |= {"step_reward": [PUMP["reward"], [[1, 2], [3, 4], [5, 6]]]}
 
+    world = Tables(pump(risky=["burst"])).simulator(penalties={"fuel": lambda states, action: 1})
+    whole_world = vars(world) | {"actions": ACTIONS, "max_penalties": {"fuel": 2.0}}
+    whole_world |= {"hazard": lambda states, action: 0, "initial_observation": lambda states: 0}
+    whole_world |= {"is_risky": lambda states: states == 2, "batch_size": 100}
+    runs = {"executor": None, "progress": False, "time_limit": 64.0}
+
     def with_row(**row):
         fresh = ci.build_ilp(one, "tight")
         fresh.add_row(**row)
@@ -199,7 +209,24 @@ def good_calls():
         "simulate": (
             ci.simulate,
             {"problem": problem, "policy": policy, "runs": 100, "seed": 1, "confidence": 0.75}
-            | {"max_steps": None},
+            | {"max_steps": None, "simulator": world}
+            | runs,
+        ),
+        "Simulator": (ci.Simulator, whole_world),
+        "Simulator.from_gymnasium": (
+            ci.Simulator.from_gymnasium,
+            {"env": gymnasium.make("FrozenLake-v1"), "observe": None, "actions": [1, 2]},
+        ),
+        "from_simulator": (
+            ci.from_simulator,
+            {"simulator": world, "state_bin": lambda states: states, "horizon": 2, "samples": 50}
+            | {"seed": 1}
+            | runs,
+        ),
+        "certify": (
+            ci.certify,
+            {"problem": one, "simulator": world, "confidence": 0.75, "max_runs": 100}
+            | {"executor": None},
         ),
         "build_ilp": (
             ci.build_ilp,

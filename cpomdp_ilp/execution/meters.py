@@ -1,0 +1,142 @@
+"""Which of a simulator's functions measures each constraint of a problem."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cpomdp_ilp._util import checks
+from cpomdp_ilp.bridges.simulator import Simulator, risks_of
+from cpomdp_ilp.errors import CpomdpError, CpomdpWarning, unknown
+from cpomdp_ilp.model.constraints.chance import RiskMonitor
+from cpomdp_ilp.model.constraints.monitor import at_step
+from cpomdp_ilp.model.constraints.penalty import PenaltyMonitor
+from cpomdp_ilp.model.constraints.run_budget import BudgetMonitor
+from cpomdp_ilp.model.costs import cost_table
+from cpomdp_ilp.model.internals import monitors_of, tables_of
+from cpomdp_ilp.model.problem import Problem
+from cpomdp_ilp.model.team import Team, members_of
+
+
+@dataclass(frozen=True)
+class Risk:
+    name: str | None  # in `is_risky`
+    steps: float
+    has_hazard: bool
+
+
+@dataclass(frozen=True)
+class Cost:
+    name: str | None  # in `penalties`, or None for a cost that depends only on the action
+    by_action: Any  # [t, a]
+    most: float  # of one step
+    budget: float | None  # of a run
+
+
+class Meters:
+    """A simulator, and what a run there needs to know of one problem."""
+
+    def __init__(self, problem: Problem, simulator: Simulator) -> None:
+        checks.instance("simulator", simulator, Simulator)
+        model, tables = problem.model, tables_of(problem.model)
+        self.simulator, self.horizon, self.discount = simulator, problem.horizon, model.discount
+        self.actions, self.observations = model.actions, tables.observations
+        self.observes_first = tables.initial_observation is not None
+        known = set(simulator.actions)
+        for action in (action for action in model.actions if action not in known):
+            raise CpomdpError(
+                f"the simulator has an {unknown('action', action, simulator.actions)}"
+            )
+        if self.observes_first and simulator.initial_observation is None:
+            raise CpomdpError("the model has an initial observation; give the simulator one too")
+        self.risks: dict[int, Risk] = {}  # by column, from 1, as are the costs
+        self.costs: dict[int, Cost] = {}
+        for k, monitor in enumerate(monitors_of(problem)):
+            try:
+                if isinstance(monitor, RiskMonitor):
+                    self.risks[1 + k] = _risk(problem, k, monitor, simulator)
+                else:
+                    self.costs[1 + k] = _cost(problem, k, monitor, simulator)
+            except CpomdpError as error:
+                name = problem.constraint_names[k]
+                raise CpomdpError(f"the simulator cannot measure {name!r}: {error}") from None
+        if (simulator.discount, simulator.minimize) != (model.discount, model.minimize):
+            message = (
+                "the simulator and the model differ in discount or sense; the model's are used"
+            )
+            warnings.warn(message, CpomdpWarning, stacklevel=4)
+        if problem.terminal_reward is not None or problem.step_reward is not None:
+            message = (
+                "the value counts the simulator's rewards, and no terminal_reward or step_reward"
+            )
+            warnings.warn(message, CpomdpWarning, stacklevel=4)
+
+    def most_from(self, column: int, step: int) -> float:
+        """The most that a run can add to a usage from `step` on."""
+        cost, discount, left = self.costs.get(column), self.discount, self.horizon - step
+        if cost is None or cost.budget is not None:
+            return 1.0
+        weight = left if discount == 1 else discount**step * (1 - discount**left) / (1 - discount)
+        return cost.most * weight if cost.most and weight else 0.0
+
+
+def meters_of(problem: Problem | Team, given: Any) -> list[Meters]:
+    """For each member."""
+    members = members_of(problem)
+    is_listed = isinstance(problem, Team) and isinstance(given, list | tuple)
+    if is_listed and len(given) != len(members):
+        raise CpomdpError(f"give one simulator for all {len(members)} members, or one for each")
+    return [*map(Meters, members, given if is_listed else [given] * len(members))]
+
+
+def _risk(problem: Problem, k: int, monitor: RiskMonitor, simulator: Simulator) -> Risk:
+    given, risks = vars(problem.constraints[k]), risks_of(simulator)
+    if given["already_failed"] is not None:
+        raise CpomdpError("already_failed is about the model's states; leave it out")
+    if monitor.has_hazard and simulator.hazard is None:
+        raise CpomdpError("it has a hazard, so give the simulator a hazard= too")
+    if risks and None not in risks:
+        if (name := problem.constraint_names[k]) not in risks:
+            raise CpomdpError(f"is_risky has no such name; name the constraint one of {[*risks]}")
+        return Risk(name, monitor.steps, given["hazard"] is not None and bool(simulator.hazard))
+    if not risks and (monitor.risky.any() or simulator.hazard is None):
+        raise CpomdpError("give the simulator an is_risky=")
+    meant = tables_of(problem.model).risky
+    if not meant.any():
+        meant = next(own.risky for own in monitors_of(problem) if isinstance(own, RiskMonitor))
+    if risks and (monitor.risky != meant).any():
+        raise CpomdpError(
+            "its risky states differ from the model's or from another constraint's; say which "
+            "function is whose, as is_risky={constraint's name: function}"
+        )
+    return Risk(None, monitor.steps, simulator.hazard is not None)
+
+
+def _cost(problem: Problem, k: int, monitor: Any, simulator: Simulator) -> Cost:
+    if not isinstance(monitor, PenaltyMonitor | BudgetMonitor):
+        raise CpomdpError("it is no ChanceConstraint, PenaltyConstraint or RunBudget")
+    model, known = problem.model, simulator.penalties or {}
+    table, budget = (
+        monitor.given[:2] if isinstance(monitor, BudgetMonitor) else (monitor.table, None)
+    )
+
+    def is_same(name: str) -> bool:
+        own = cost_table(name, model.penalties[name], model, problem.horizon)
+        steps = range(max(len(own), len(table)))
+        return all(np.array_equal(at_step(own, t), at_step(table, t)) for t in steps)
+
+    names = [name for name in known if name == problem.constraint_names[k]]
+    names = names or [name for name in model.penalties if name in known and is_same(name)]
+    if len(names) == 1:
+        return Cost(names[0], None, (simulator.max_penalties or {}).get(names[0], math.inf), budget)
+    by_action = []
+    for t in range(len(table)):
+        costs = at_step(table, t)[~tables_of(model).terminal]
+        by_action.append(costs.max(axis=0, initial=0.0))
+        if names or (costs != by_action[-1]).any():
+            raise CpomdpError(
+                f"give the constraint the name of one of the simulator's penalties, {[*known]}"
+            )
+    return Cost(None, np.array(by_action), float(np.max(by_action)), budget)
