@@ -30,16 +30,16 @@ class Batches:
     limit: Limit | None = None  # what has stopped the work
     _calls: int = 0
 
-    def rng(self, stage: str, place: int = 0) -> np.random.Generator:
-        key = _STREAMS.index(stage), self._calls, place
-        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
+    def stream(self, stage: str) -> tuple[int, ...]:
+        """A key for `generator` that no earlier call has given."""
+        self._calls += 1
+        return self.seed, _STREAMS.index(stage), self._calls
 
     def run(
         self, stage: str, call: Callable[..., Any], jobs: Sequence[Any], title: str
     ) -> list[Any]:
         """`call(job, rng)` for each job, in order. A limit leaves some out, but never all."""
-        self._calls += 1
-        seeded = [(place, job, self.rng(stage, place)) for place, job in enumerate(jobs)]
+        seeded = partial(_apply, call, self.stream(stage))
         done: dict[int, Any] = {}
 
         def check() -> None:
@@ -50,7 +50,7 @@ class Batches:
                 raise OutOfTime
 
         try:
-            with closing(self._finished(call, seeded, check)) as finished:
+            with closing(self._finished(seeded, [*enumerate(jobs)], check)) as finished:
                 for place, result in finished:
                     done[place] = result
                     check()
@@ -67,12 +67,12 @@ class Batches:
         return self.limits.elapsed >= self.limits.seconds
 
     def _finished(
-        self, call: Callable[..., Any], seeded: list[Any], check: Callable[[], None]
+        self, call: Callable[..., Any], jobs: list[Any], check: Callable[[], None]
     ) -> Generator[tuple[int, Any], None, None]:
         if self.executor is None:
-            yield from ((job[0], _apply(call, job)) for job in seeded)
+            yield from ((job[0], call(job)) for job in jobs)
             return
-        with closing(outcomes(self.executor, partial(_apply, call), seeded, check)) as finished:
+        with closing(outcomes(self.executor, call, jobs, check)) as finished:
             for job, result, error, cause in finished:
                 if isinstance(error, CpomdpError):
                     raise error
@@ -90,5 +90,9 @@ def batches(executor: Any, progress: Any, time_limit: Any, seed: int) -> Iterato
         yield Batches(executor, listener, settings.limits(), seed)
 
 
-def _apply(call: Callable[..., Any], job: tuple[int, Any, np.random.Generator]) -> Any:
-    return call(*job[1:])
+def generator(seed: int, *key: int) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
+
+
+def _apply(call: Callable[..., Any], stream: tuple[int, ...], job: tuple[int, Any]) -> Any:
+    return call(job[1], generator(*stream, job[0]))

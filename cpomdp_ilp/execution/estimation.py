@@ -23,7 +23,7 @@ from cpomdp_ilp._util.arrays import Floats, Ints, factorised, offsets
 from cpomdp_ilp.bridges.simulator import Calls, Coded, Function, Simulator, risks_of
 from cpomdp_ilp.core.status import Limit, Progress
 from cpomdp_ilp.errors import CpomdpError, CpomdpWarning, TooLargeError
-from cpomdp_ilp.execution.batches import Batches, batches
+from cpomdp_ilp.execution.batches import Batches, batches, generator
 from cpomdp_ilp.inputs.callbacks import check_signature
 from cpomdp_ilp.inputs.matrices import per_action
 from cpomdp_ilp.inputs.reachability import fewest_steps
@@ -162,6 +162,7 @@ class _Sampler:
     def explore(self, horizon: float) -> None:
         steps = horizon if horizon < math.inf else _STEPS_WITH_NO_HORIZON
         states, place, weight = self._first_states()
+        rng = generator(*self._work.stream("sample"))
         for step in count():
             if self._work.limit or (step and self._work.is_late):
                 self._work.limit = self._work.limit or Limit.TIME
@@ -179,9 +180,7 @@ class _Sampler:
             wanted = acts * np.maximum(self._samples - self._draws[:S], self._samples / steps)
             wanted *= min(1, _MOST_PER_STEP / (len(self._actions) * wanted.sum()))
             counts = np.ceil(wanted).astype(np.int64)
-            chosen = _resampled(
-                place, weight / mass[place], counts, self._work.rng("sample", 2**31)
-            )
+            chosen = _resampled(place, weight / mass[place], counts, rng)
             source = place[chosen]
             share = np.maximum(mass[source] / (counts[source] * len(self._actions)), 1e-250)
             parts = self._advance(step, states.take(chosen, 0), source, share)

@@ -54,7 +54,8 @@ def gist(answer):
         return gist([*parts, answer.constraint_names, answer.step_reward, answer.terminal_reward])
     if isinstance(answer, ci.Simulator):
         names = "actions discount minimize max_penalties vectorised batch_size"
-        return gist([getattr(answer, name) for name in names.split()])
+        model = ci.from_simulator(answer, lambda states: 0, 1, samples=1)
+        return gist([model, *(getattr(answer, name) for name in names.split())])
     if isinstance(answer, Monitor):
         return gist([answer.every_history, answer.digest_parts()])
     if isinstance(answer, ci.Team):
