@@ -64,6 +64,7 @@ nav:
       - steps.md
       - selecting-states.md
       - guarantees.md
+      - simulators.md
       - formats.md
   - Solve it:
       - solvers.md

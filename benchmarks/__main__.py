@@ -20,6 +20,7 @@ from benchmarks import (
     no_horizon,
     other_tools,
     paper,
+    simulators,
     solvers,
     speed,
     steps,
@@ -45,6 +46,8 @@ def main() -> None:
         "sections",
         nargs="*",
         help="as the comments in docs/benchmarks.md name them, such as long or speed",
+        help="long, controllers, speed, solvers, horizons, paper, guarantees, other_tools, tools, "
+        "simulators, limits or ablation",
     )
     parser.add_argument("--write", action="store_true")
     given = parser.parse_args()
@@ -62,6 +65,7 @@ def main() -> None:
         "guarantees": guarantees.report,
         "other_tools": other_tools.report,
         "tools": tools.report,
+        "simulators": simulators.report,
         "limits": limits.report,
         "ablation": ablation.report,
     }
