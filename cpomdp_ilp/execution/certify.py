@@ -167,11 +167,21 @@ class _Search:
                     rollouts = Rollouts(pairs, self._meters, worst_case=True)
                     self._candidates[key] = _Candidate(result, rollouts)
                 self._latest = self._candidates[key]
-                if not self._runs and limits.seconds < math.inf:  # This measures the speed.
-                    size = self._meters[0].simulator.batch_size or 2
-                    self._simulate(self._latest, min(size, self._tuning_runs), "tune")
-                if (left := self._tuning_runs - (t.runs if (t := self._latest.tally) else 0)) > 0:
-                    self._simulate(self._latest, left, "tune")
+                self._measure(self._latest)
+
+    def _measure(self, candidate: _Candidate) -> None:
+        """Its runs for tuning. A quarter of them are enough if it is clearly over a bound."""
+        if not self._runs and self._work.limits.seconds < math.inf:  # This measures the speed.
+            size = self._meters[0].simulator.batch_size or 2
+            self._simulate(candidate, min(size, self._tuning_runs), "tune")
+        for runs in (self._tuning_runs // 4, self._tuning_runs):
+            if (tally := candidate.tally) and self._is_over(tally):
+                return
+            if (left := runs - (tally.runs if tally else 0)) > 0:
+                self._simulate(candidate, left, "tune")
+
+    def _is_over(self, tally: Tally) -> bool:
+        return bool(([own.low for own in self._described(tally).usage] > self._sizes.bounds).any())
 
     def _solve(self, bounds: Sequence[float]) -> Result:
         limits, listener = self._work.limits, self._work.listener
@@ -227,7 +237,8 @@ class _Search:
     def _rescaled(self, bounds: Floats, usage: Floats, tally: Tally) -> Floats:
         """Assume that the simulator's usages are proportional to the model's."""
         runs = min(4 * self._sizes.for_tuning, self._affordable(self._work.limits.seconds / 4))
-        means, highest = tally.sums[1:] / tally.runs, self._sizes.highest_means(tally, runs)
+        means = tally.sums[1:] / tally.runs
+        highest = self._sizes.highest_means(tally, max(tally.runs, self._tuning_runs), runs)
         is_over, is_under = means > highest, means < _LOWEST * highest
         self._high = np.where(is_over, np.minimum(self._high, usage), self._high)
         self._low = np.where(is_under, np.maximum(self._low, bounds), self._low)
@@ -307,7 +318,7 @@ class _Search:
         (safest, needed), work = self._safest(), self._work
         found = self._described(safest.tally) if safest and safest.tally else None
         runs = 2 * int(needed) if needed < math.inf else None  # Tuning takes half as many.
-        is_over = bool(found and ([own.low for own in found.usage] > self._sizes.bounds).any())
+        is_over = bool(safest and safest.tally and self._is_over(safest.tally))
         if work.limits.seconds < math.inf and not is_over and (runs or 0) <= self._max_runs:
             was_short = self._affordable(_SOLVING * work.limits.seconds) < self._max_runs
             is_late = was_short or self._solved[-1].limit == Limit.TIME

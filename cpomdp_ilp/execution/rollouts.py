@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cache
-from itertools import count, pairwise
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -41,11 +41,13 @@ class _Edges:
         self._target = np.append(graph.follow(node, seen), MISSING)
         if (size := len(graph.action) * self._width) <= _DENSE:
             self._key, self._target = None, self._target[find(self._key, np.arange(size))]
-        # `MISSING` and `STOP` are their own actions. NumPy sorts 16 bits in linear time.
-        self.action = np.append(graph.action, [MISSING, STOP]).astype(np.int16)
+        # `MISSING` and `STOP` are their own actions. NumPy sorts small integers in linear time.
+        small = np.min_scalar_type(-len(problem.model.actions))
+        self.action = np.append(graph.action, [MISSING, STOP]).astype(small)
 
     def follow(self, node: Ints, seen: Any) -> Ints:
-        edge = node * self._width + seen
+        edge = node * self._width
+        edge += seen
         return self._target.take(edge if self._key is None else find(self._key, edge))
 
 
@@ -89,7 +91,7 @@ class Rollouts:
 
 
 class _Runs:
-    """Runs of one policy. At each step they are sorted by action, and `run` says which is which."""
+    """Runs of one policy. Each step groups them by action, and `run` says which is which."""
 
     def __init__(
         self, meters: Meters, edges: _Edges, n: int, rng: np.random.Generator, worst_case: bool
@@ -112,23 +114,17 @@ class _Runs:
                 break
             if meters.horizon == math.inf:
                 self._cut(step, run, node, step == last)
-            action: Any = self._edges.action.take(node)
-            if action.min() < action.max():
-                order = np.argsort(action, kind="stable")
-                action, states = action.take(order), states.take(order, 0)
-                run, node = run.take(order), node.take(order)
-            starts = [0, *np.flatnonzero(action[1:] != action[:-1]) + 1, len(run)]
             parts = []
-            for own in (slice(*ends) for ends in pairwise(starts)):
-                if (taken := int(action[own.start])) == MISSING:
-                    self._fail(step, run[own])
-                elif taken != STOP:
-                    parts.append(self._act(step, taken, run[own], node[own], states[own]))
+            for action, at in _groups(self._edges.action.take(node)):
+                own = [x if at is None else x.take(at, 0) for x in (run, node, states)]
+                if action == MISSING:
+                    self._fail(step, own[0])
+                elif action != STOP:
+                    parts.append((own[0], *self._act(step, action, *own)))
             if not parts:
                 break
-            joined = (np.concatenate(own) for own in zip(*parts, strict=True))
-            states, node = joined if len(parts) > 1 else parts[0]
-            run = run[len(run) - len(node) :]
+            joined = map(np.concatenate, zip(*parts, strict=True))
+            run, states, node = joined if len(parts) > 1 else parts[0]
         for k, budget in self._budgets.items():
             self.totals[k] = self.totals[k] > budget * (1 + 1e-12)
 
@@ -145,7 +141,7 @@ class _Runs:
             if risk.has_hazard and step < risk.steps:
                 self.totals[k, run[calls.rng.random(len(run)) < calls.costs(None, states)]] = 1.0
         states, seen, rewards = calls.advance(states)
-        np.add.at(self.totals[0], run, weight * rewards)
+        np.add.at(self.totals[0], run, rewards if weight == 1 else weight * rewards)
         node = self._edges.follow(node, self._numbered(seen))
         return states, self._arrive(step + 1, run, states, node)
 
@@ -164,6 +160,8 @@ class _Runs:
             if place is None and names.is_anonymous and label in names.labels:  # True, or 1.0
                 place = int(label)
             places.append(len(names) if place is None else place)
+        if places == [*range(len(places))]:
+            return seen[1]
         return places[0] if len(places) == 1 else np.take(places, seen[1])
 
     def _fail(self, step: int, run: Ints) -> None:
@@ -190,3 +188,16 @@ class _Runs:
                 for k in self._meters.costs:
                     self.missing[1, k] += going.sum() * self._meters.most_from(k, step)
         node[going if is_last else going & ~is_open] = STOP
+
+
+def _groups(actions: Any) -> list[tuple[int, Any]]:
+    """Each action that is taken, and by which runs. None stands for all."""
+    low, high = int(actions.min()), int(actions.max())
+    if low == high:
+        return [(low, None)]
+    if high - low < 8:  # A few comparisons are quicker than a sort.
+        places = [np.flatnonzero(actions == action) for action in range(low, high + 1)]
+    else:
+        order = np.argsort(actions, kind="stable")
+        places = np.split(order, np.flatnonzero(np.diff(actions[order])) + 1)
+    return [(int(actions[at[0]]), at) for at in places if len(at)]

@@ -32,11 +32,11 @@ class SampleSize:
                 return runs
         return math.inf
 
-    def highest_means(self, tally: Tally, runs: float) -> Floats:
-        """For each constraint, the highest estimate with which so many runs are likely to pass."""
+    def highest_means(self, tally: Tally, known: float, runs: float) -> Floats:
+        """The highest means of `known` runs with which a test of `runs` is likely to pass."""
         grid = np.outer(self.bounds, np.arange(100, 0, -1) / 100)
         passing = (
-            next((x for x in own if self._passes(k, x, tally, tally.runs, runs)), own[-1])
+            next((x for x in own if self._passes(k, x, tally, known, runs)), own[-1])
             for k, own in enumerate(grid)
         )
         return np.fromiter(passing, float)

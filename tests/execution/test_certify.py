@@ -47,7 +47,7 @@ def test_a_wrong_model_gives_a_policy_that_uses_most_of_the_true_bound(danger, s
 
 def test_a_policy_just_over_its_bound_seldom_passes_though_tuning_found_it_safe():
     def certificate(seed):
-        chances = iter([0.0])
+        chances = iter([0.0, 0.0])
 
         def step(rng, states, action):
             return rng.random(len(states)) < next(chances, 0.201), 0, 0

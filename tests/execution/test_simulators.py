@@ -69,6 +69,13 @@ def test_each_kind_of_constraint_agrees_with_the_exact_figures(terminal, dense, 
     assert_agrees(problem, plan, world)
 
 
+def test_many_actions_are_told_apart():
+    model = ci.domains.random(3, num_states=4, num_actions=130, num_observations=3).model
+    problem = ci.Problem(model, 3)
+    policy = ci.Policy.from_rule(problem, lambda _, seen: ({0: 129, 1: 64}.get(seen, 0), None))
+    assert_agrees(problem, policy, Tables(model).simulator())
+
+
 def test_a_team_adds_up_runs_in_each_members_simulator():
     members = [PROBLEM, risk_problem(machine(0.6), 0.2, horizon=3)]
     worlds = [Tables(own.model).simulator() for own in members]
