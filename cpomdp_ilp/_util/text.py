@@ -3,8 +3,11 @@
 import csv
 import html
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import IO
+
+from cpomdp_ilp.errors import CpomdpError
 
 
 def printable(name: object) -> str:
@@ -49,3 +52,12 @@ def _inert(cell: object) -> object:
         return cell
     text = printable(cell)
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+@contextmanager
+def prefixed(place: str) -> Iterator[None]:
+    """Put `place` before the message of any of our errors."""
+    try:
+        yield
+    except CpomdpError as error:
+        raise type(error)(f"{place}: {error}") from None

@@ -42,15 +42,6 @@ def reading(path: PathLike, text: str | None = None) -> Iterator[str]:
         raise type(error)(f"{file}: {error}") from None
 
 
-@contextmanager
-def prefixed(place: str) -> Iterator[None]:
-    """Put `place` before the message of any of our errors."""
-    try:
-        yield
-    except CpomdpError as error:
-        raise type(error)(f"{place}: {error}") from None
-
-
 def check_version(given: object, ours: int, line: str) -> None:
     """Refuse any version but 1 to `ours`. `line` is how the file's format spells a right one."""
     if given in range(1, ours + 1):

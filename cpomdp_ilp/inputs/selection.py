@@ -18,6 +18,7 @@ from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.arrays import Bools
 from cpomdp_ilp._util.frozen import FrozenDict, FrozenList, read_only
 from cpomdp_ilp.errors import CpomdpError, CpomdpWarning, unknown
+from cpomdp_ilp.inputs.by_scenario import ByScenario
 from cpomdp_ilp.inputs.callbacks import check_signature
 from cpomdp_ilp.inputs.expressions.states import Masks, Scope, Variables
 from cpomdp_ilp.inputs.labelled import Defaulted, Frame, as_frame, positions
@@ -29,7 +30,7 @@ _MOST_ITEMS = 20_000_000  # An iterator may never end.
 
 def owned_selector(chosen: Any) -> Any:
     """A read-only copy of a choice of states, which needs no model yet."""
-    if callable(chosen) or isinstance(chosen, bytes | tuple | range | frozenset):
+    if callable(chosen) or isinstance(chosen, bytes | tuple | range | frozenset | ByScenario):
         return chosen
     if sparse.issparse(chosen) or np.ma.is_masked(chosen):
         raise CpomdpError("choose states by a list or a plain array, not a sparse or masked one")

@@ -1,5 +1,7 @@
 """Giving several models the same states, actions and observations, in the same order."""
 
+import hashlib
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +10,7 @@ from scipy import sparse
 
 from cpomdp_ilp._util.arrays import Ints, offsets, owners
 from cpomdp_ilp.errors import CpomdpError
+from cpomdp_ilp.inputs.by_step import ByStep
 from cpomdp_ilp.inputs.names import Names
 from cpomdp_ilp.inputs.previous_state import ByTransition
 from cpomdp_ilp.inputs.split_states import origin, original
@@ -71,6 +74,24 @@ def with_more_copies(model: POMDP, states: Names) -> dict[str, Any]:
         "_transitions": sparse.csr_array((moves.data, columns, moves.indptr), (len(rows), N)),
         "_observation_probs": model._observation_probs[rows],
     }
+
+
+def table_digest(table: Any) -> bytes:
+    """Equal for equal arrays, sparse matrices, or lists or steps of them."""
+    if isinstance(table, ByStep):
+        table = (*table.items, table.order, np.array(table.repeat))
+    if sparse.issparse(table):
+        table = (
+            np.array(table.shape),
+            table.indptr.astype(int),
+            table.indices.astype(int),
+            table.data,
+        )
+    if isinstance(table, Sequence):
+        return hashlib.sha256(b"".join(map(table_digest, table))).digest()
+    if not isinstance(table, np.ndarray):
+        return repr(table).encode()
+    return hashlib.sha256(repr((table.shape, table.dtype)).encode() + table.tobytes()).digest()
 
 
 def _places(ours: Names, theirs: Names, whose: str) -> Ints:

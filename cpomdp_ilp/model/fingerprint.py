@@ -23,6 +23,8 @@ from cpomdp_ilp.model.steps import SteppedPOMDP
 
 def model_digest(model: POMDP, text: Callable[[Any], str] = str, former: bool = True) -> str:
     """Equal for models with the same names, in the same order, and the same numbers."""
+    if model.scenarios:
+        return _of_scenarios(model, [model_digest(own, text, former) for own in model.scenarios])
     if isinstance(model, SteppedPOMDP):
         return _of_steps(model, [model_digest(own, text, former) for own in model._models])
     names = [[*map(text, labels)] for labels in _names(model, former)]
@@ -57,6 +59,8 @@ def model_digest(model: POMDP, text: Callable[[Any], str] = str, former: bool = 
 def problem_digest(problem: Problem, *context: object) -> str:
     """Equal only for problems, and `context`s, that are the same to the last digit."""
     model = problem.model
+    if each := [problem_digest(own, *context, model.weights) for own in problem.scenarios]:
+        return _of_scenarios(model, each)[:32]
     header = model_digest(model), problem.horizon, problem.full_horizon, problem.bounds, context
     digest = hashlib.sha256(repr(header).encode())
     arrays: list[Any] = []
@@ -75,6 +79,8 @@ def problem_digest(problem: Problem, *context: object) -> str:
 
 def model_identity(model: POMDP, former: bool = True) -> str:
     """Equal for models with the same names, in any order, and the same numbers."""
+    if model.scenarios:
+        return _of_scenarios(model, [model_identity(own, former) for own in model.scenarios])
     if isinstance(model, SteppedPOMDP):
         return _of_steps(model, [model_identity(own, former) for own in model._models])
     ordered = _Ordered(model, former)
@@ -84,7 +90,8 @@ def model_identity(model: POMDP, former: bool = True) -> str:
 def problem_identity(problem: Problem, *context: object) -> str:
     """The same for problems and `context`s, to thirteen digits, as a sum's order sways the rest."""
     model, header = problem.model, (problem.horizon, problem.full_horizon, problem.bounds, context)
-    each = []
+    if each := [problem_identity(own, *context, model.weights) for own in problem.scenarios]:
+        return _of_scenarios(model, each)[:32]
     for k, own in enumerate(model._models):  # What all tables share is counted with the first.
         ordered = _Ordered(own)
         S, A, numbers = ordered.states, ordered.actions, ordered.numbers
@@ -103,6 +110,10 @@ def _of_steps(model: SteppedPOMDP, digests: list[str]) -> str:
     """From the digest of each distinct table."""
     steps = [digests[k] for k in model.steps.order]
     return hashlib.sha256(json.dumps([steps, model.repeat]).encode()).hexdigest()
+
+
+def _of_scenarios(model: POMDP, digests: list[str]) -> str:
+    return hashlib.sha256("".join(digests).encode() + _to_seven_digits(model.weights)).hexdigest()
 
 
 class _Ordered:

@@ -10,6 +10,7 @@ from cpomdp_ilp._util.arrays import find, owners
 from cpomdp_ilp._util.frozen import read_only
 from cpomdp_ilp.errors import CpomdpError
 from cpomdp_ilp.inputs.action_parts import Parts, left_out
+from cpomdp_ilp.inputs.by_scenario import ByScenario
 from cpomdp_ilp.inputs.by_step import ByStep
 from cpomdp_ilp.inputs.labelled import cells, entries, is_labelled, owned, shape_of
 from cpomdp_ilp.inputs.matrices import per_action
@@ -20,7 +21,7 @@ from cpomdp_ilp.inputs.tables import Table, check_not_averaged, has_sparse_block
 
 def owned_hazard(given: Any) -> Any:
     """A read-only copy. A matrix for each action stays a tuple of them."""
-    if isinstance(given, ByStep):
+    if isinstance(given, ByStep | ByScenario):
         return given
     check_not_averaged("hazard", given, "give it as a table [s, a, s'], and not in a model file")
     is_blocks = has_sparse_blocks(given)

@@ -57,6 +57,16 @@ def check_infinite(
         _check_total(model, final, ended_states(model, monitors, full_horizon), full_horizon)
 
 
+def check_weighted(model: POMDP, full_horizon: bool) -> None:
+    """Refuse scenarios whose weighted mean is not defined where a run never ends."""
+    ends = {must_end(own, full_horizon) for own in model.scenarios}
+    if len(ends) > 1 or (True in ends and 0 in model.weights):
+        raise CpomdpError(
+            "with no horizon and no discount, a run that never ends costs infinitely much, so "
+            f"every scenario needs terminal states and a weight above 0; {_CURE}"
+        )
+
+
 def _check_total(model: POMDP, final: Table, ended: Bools, full_horizon: bool) -> None:
     S, word = model.num_states, "cost" if model.minimize else "reward"
     graph = Graph(np.tile(np.arange(S), model.num_actions), model._transitions)

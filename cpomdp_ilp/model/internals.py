@@ -18,6 +18,7 @@ from cpomdp_ilp.model.constraints.monitor import Monitor, at_step
 from cpomdp_ilp.model.coverage import Coverage
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import Problem
+from cpomdp_ilp.model.scenarios import ScenarioPOMDP, shared
 
 
 class Tables(NamedTuple):
@@ -63,6 +64,13 @@ def stationary(problem: Problem) -> Problem:
 
 
 def tables_of(model: POMDP, step: int = 0) -> Tables:
+    """With scenarios, a table in which they differ is a `ByScenario`."""
+    if isinstance(model, ScenarioPOMDP):
+        each = map(model._table, ("_transitions", "_observation_probs", "_available", "_terminal"))
+        names = model._states, model._actions, model._observations
+        return Tables._make(
+            (*each, model._risky, model._initial_observation, *names, model._labels)
+        )
     model = model._at(step)
     by_state = model._available, model._terminal, model._risky, model._initial_observation
     names = model._states, model._actions, model._observations
@@ -106,6 +114,14 @@ def snapshot_of(problem: Problem) -> Problem:
 
 def check_constraint(constraint: Constraint, model: POMDP, horizon: int) -> None:
     constraint._monitor(model, horizon)
+
+
+def over_scenarios(each: Sequence[Constraint]) -> Constraint:
+    """One constraint, from those of the scenarios. They differ only in their tables."""
+    field = each[0]._TABLE
+    tables = tuple(vars(own)[field] for own in each)
+    is_one = len(each) == 1 or tables[0] is None
+    return each[0] if is_one else replace(each[0], **{field: shared(field, tables)})
 
 
 def remainder_of(

@@ -108,6 +108,8 @@ class POMDP(Revisable):
     hazard: Any
     terminal_reward: Table | None
     normalise = False
+    scenarios: tuple["POMDP", ...] = ()  # `ScenarioPOMDP` has some, and their weights.
+    weights: tuple[float, ...] = ()
     _by_transition: ByTransition | None = None  # the observations, if given as [a, s, s', o]
     _reward_varies: Bools2 | None = None  # [s, a], if the reward was given by outcome
     _ARGUMENTS: ClassVar[tuple[str, ...]] = (*_TABLES, *_NAMES, *_AS_GIVEN, *_OTHERS)

@@ -13,7 +13,9 @@ import numpy as np
 
 from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.frozen import read_only
+from cpomdp_ilp._util.text import prefixed
 from cpomdp_ilp.errors import CpomdpError, CpomdpWarning, TooLargeError
+from cpomdp_ilp.inputs.by_scenario import ByScenario, in_scenario
 from cpomdp_ilp.inputs.by_step import ByStep
 from cpomdp_ilp.inputs.labelled import by_position, is_labelled, owned
 from cpomdp_ilp.inputs.names import Names
@@ -22,7 +24,8 @@ from cpomdp_ilp.inputs.tables import Table, finite_where, laid_out, shaped
 from cpomdp_ilp.model.constraints.base import FIT_TOLERANCE, Constraint
 from cpomdp_ilp.model.constraints.chance import risks_among
 from cpomdp_ilp.model.constraints.monitor import Monitor
-from cpomdp_ilp.model.infinite_horizon import check_infinite
+from cpomdp_ilp.model.cost_functions import is_function
+from cpomdp_ilp.model.infinite_horizon import check_infinite, check_weighted
 from cpomdp_ilp.model.pomdp import MAX_HORIZON as MAX_HORIZON
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.revisions import Revisable
@@ -59,6 +62,9 @@ class Problem(Revisable):
         *("full_horizon", "step_reward", "terminal_reward"),
     )
     _on_phases: tuple[tuple[Constraint, ...], "Problem"] | None = None
+    _scenarios: tuple["Problem", ...] = ()
+    _pooled: "Problem | None" = None  # as `block_diagonal.pooled` gives it
+    _origin: Any = None  # of such a problem: for each state, the user's
 
     def __init__(
         self,
@@ -70,9 +76,17 @@ class Problem(Revisable):
         terminal_reward: Any = None,
     ) -> None:
         checks.instance("model", model, POMDP)
-        self.model = model
+        self.model, self._scenarios, self._pooled = model, (), None
+        if model.scenarios:
+            self._of_scenarios(
+                horizon, listed(constraints), full_horizon, step_reward, terminal_reward
+            )
+            return
         self.horizon = horizon = checked_horizon(horizon, model)
-        self.constraints = tuple(own._tabulated(model, horizon) for own in listed(constraints))
+        plain = (own._in_scenario(0, 0) for own in listed(constraints))
+        self.constraints: tuple[Constraint, ...] = tuple(
+            c._tabulated(model, horizon) for c in plain
+        )
         self._monitors = [own._monitor(model, horizon) for own in self.constraints]
 
         _warn_if_hazard_is_unused(model, self.constraints)
@@ -119,6 +133,11 @@ class Problem(Revisable):
         read_only(vars(self))
         if horizon == math.inf and self._stationary() is self:
             check_infinite(model, self._monitors, self.full_horizon, self.terminal_reward)
+
+    @property
+    def scenarios(self) -> tuple["Problem", ...]:
+        """If the model has scenarios, this problem in each of them."""
+        return self._scenarios
 
     @property
     def bounds(self) -> tuple[float, ...]:
@@ -179,12 +198,15 @@ class Problem(Revisable):
         pairs = zip(self.constraints, self._by_constraint("bounds", bounds), strict=True)
         other = copy.copy(self)
         vars(other)["constraints"] = tuple(dataclasses.replace(c, bound=x) for c, x in pairs)
+        other._scenarios = tuple(
+            own.with_bounds(other.bounds)._as_it_is() for own in self.scenarios
+        )
         return other
 
     def __getstate__(self) -> dict[str, Any]:
         pairs = zip(self.constraints, self._monitors, strict=True)
         constraints = tuple(given._portable(self.model, monitor) for given, monitor in pairs)
-        return self._state() | {"constraints": constraints, "_on_phases": None}
+        return self._state() | {"constraints": constraints, "_on_phases": None, "_pooled": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         former = vars(self).get("model")
@@ -192,6 +214,41 @@ class Problem(Revisable):
         if former is not None:
             former._users().discard(self)
         self.model._users().add(self)
+
+    def _of_scenarios(
+        self, horizon: Any, given: tuple[Constraint, ...], full_horizon: Any, *rewards: Any
+    ) -> None:
+        """Its monitors only say what kind each constraint is. The tables are the scenarios'."""
+        count = len(self.model.scenarios)
+
+        def made(m: int, full_horizon: Any) -> Problem:
+            with prefixed(f"scenario {m}"):
+                own = [constraint._in_scenario(m, count) for constraint in given]
+                tables = (in_scenario(table, m, count) for table in rewards)
+                return Problem(self.model.scenarios[m], horizon, own, full_horizon, *tables)
+
+        each = [made(m, full_horizon) for m in range(count)]
+        is_full = any(own.full_horizon for own in each)
+        each = [own if own.full_horizon == is_full else made(m, True) for m, own in enumerate(each)]
+        first, self._scenarios = each[0], tuple(own._as_it_is() for own in each)
+        self.horizon, self.full_horizon, self._given = first.horizon, is_full, first._given
+        if self.horizon == math.inf:
+            check_weighted(self.model, is_full)
+        self.constraints = tuple(
+            own if is_function(vars(asked).get(asked._TABLE)) else asked
+            for asked, own in zip(given, first.constraints, strict=True)
+        )
+        self._monitors = [
+            min(kind, key=lambda own: (bool(own.note), own.rounded(up=False) is own))
+            for kind in zip(*(own._monitors for own in each), strict=True)
+        ]
+        self._rewards, self.step_reward = None, first._given.get("step_reward")
+        self.terminal_reward = first._given["terminal_reward"]
+        if rewards[1] is None or isinstance(rewards[1], ByScenario):
+            final: Any = self.model.terminal_reward if rewards[1] is None else rewards[1]
+            self.terminal_reward = final
+            self._given = self._given | {"terminal_reward": rewards[1]}
+        self.__setstate__({"_is_built": True})
 
     def _dense_rewards(self) -> Table:
         """`[t, s, a]`. With no horizon, it has one t for each phase."""

@@ -40,6 +40,15 @@ def reach_avoid(
     checks.instance("model", model, POMDP)
     if model._coverage.before_reaching:
         raise CpomdpError("reach_avoid made this model, whose runs end early; give the first one")
+    if count := len(model.scenarios):
+        asked = listed(constraints)
+        each = (
+            reach_avoid(own, horizon, goal, [c._in_scenario(m, count) for c in asked]).model
+            for m, own in enumerate(model.scenarios)
+        )
+        whole = model.replace(scenarios=each)
+        whole._coverage = replace(whole._coverage, before_reaching=(model._as_it_is(), goal))
+        return Problem(whole, horizon, asked, full_horizon=True)
     horizon = checked_horizon(horizon, model)
     given = [own._tabulated(model, horizon) for own in listed(constraints)]
     reached = model._select(goal, "goal")

@@ -1,8 +1,7 @@
 """Models whose tables change with the step."""
 
-import hashlib
 import warnings
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import count, islice
@@ -20,7 +19,7 @@ from cpomdp_ilp.inputs.by_step import ByStep
 from cpomdp_ilp.inputs.matrices import per_action
 from cpomdp_ilp.inputs.previous_state import without_copies
 from cpomdp_ilp.inputs.split_states import SplitStates, origin, original
-from cpomdp_ilp.model.alignment import aligned, copies_of, with_more_copies
+from cpomdp_ilp.model.alignment import aligned, copies_of, table_digest, with_more_copies
 from cpomdp_ilp.model.coverage import Coverage, acting, complete_states
 from cpomdp_ilp.model.pomdp import MAX_HORIZON, POMDP
 
@@ -196,7 +195,7 @@ class SteppedPOMDP(POMDP):
             k, own = self._table_at(t), self._at(t)
             if not complete[k][states].all():
                 return t
-            if (key := (t % len(self.steps), _digest(states))) in seen:
+            if (key := (t % len(self.steps), table_digest(states))) in seen:
                 return None
             seen.add(key)
             state, action = np.nonzero(own._available[states])
@@ -254,13 +253,15 @@ def _distinct(models: Any) -> tuple[list[POMDP], list[int]]:
         if (model := given._as_it_is()) not in known:
             if isinstance(model, SteppedPOMDP):
                 raise CpomdpError(f"{whose} has steps of its own; list those, as *model.steps")
+            if model.scenarios:
+                raise CpomdpError(f"{whose} has scenarios; give each scenario its steps instead")
             if model._coverage.before_reaching:
                 raise CpomdpError(f"reach_avoid made {whose}; call it on what from_steps returns")
             own = aligned(model, sources[0], whose) if sources else model
             _check_agrees(own, sources[0] if sources else own, shared, whose)
             kept = {name: _once(vars(own)[name], tables) for name in _KEPT}
             costs = {name: _once(table, tables) for name, table in sorted(own.penalties.items())}
-            marks = _digest((acting(own), complete_states(own), origin(own._states)))
+            marks = table_digest((acting(own), complete_states(own), origin(own._states)))
             key = marks, *map(id, (*kept.values(), *costs.values()))
             known[model] = places.setdefault(key, len(sources))
             if known[model] == len(sources):
@@ -320,19 +321,4 @@ def _revised(model: POMDP, changes: dict[str, Any]) -> POMDP:
 
 
 def _once(table: Any, tables: dict[bytes, Any]) -> Any:
-    return tables.setdefault(_digest(table), table)
-
-
-def _digest(table: Any) -> bytes:
-    if sparse.issparse(table):
-        table = (
-            np.array(table.shape),
-            table.indptr.astype(int),
-            table.indices.astype(int),
-            table.data,
-        )
-    if isinstance(table, Sequence):
-        return hashlib.sha256(b"".join(map(_digest, table))).digest()
-    if table is None:
-        return b""
-    return hashlib.sha256(repr((table.shape, table.dtype)).encode() + table.tobytes()).digest()
+    return tables.setdefault(table_digest(table), table)

@@ -153,6 +153,11 @@ def alike(members: Sequence[Problem]) -> list[list[int]]:
 
 def _check_matches(i: int, member: Problem, first: Problem) -> None:
     checks.instance(f"member {i}", member, Problem)
+    if member.scenarios:
+        raise CpomdpError(
+            f"member {i} has scenarios, and a team cannot take them, as the members' scenarios "
+            "need not be the same; solve that member by itself"
+        )
     ours, theirs = ([own._KIND for own in problem.constraints] for problem in (member, first))
     if ours != theirs:
         raise CpomdpError(

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Iterator
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
+from cpomdp_ilp._util.text import prefixed
 from cpomdp_ilp.errors import CpomdpError, unknown
 from cpomdp_ilp.formats.rddl.expressions import Grounder, Term
 from cpomdp_ilp.formats.rddl.fluents import Vocabulary
-from cpomdp_ilp.formats.text import prefixed
 
 _STATE, _ACTION = "state-fluent", "action-fluent"
 _NEXT, _SEEN = "next-state-fluent", "observ-fluent"

@@ -8,6 +8,7 @@ import numpy as np
 
 from cpomdp_ilp._util.frozen import ReadOnlyError, Refreezing
 from cpomdp_ilp.errors import CpomdpError, unknown
+from cpomdp_ilp.inputs.by_scenario import ByScenario, in_scenario
 from cpomdp_ilp.inputs.by_step import ByStep
 from cpomdp_ilp.inputs.callbacks import cost_arguments
 from cpomdp_ilp.inputs.labelled import entries, owned
@@ -65,6 +66,17 @@ class Constraint(Refreezing):
         """
         raise CpomdpError(f"a Controller cannot take a {type(self).__name__}; use a Runner")
 
+    def _in_scenario(self, m: int, count: int) -> Self:
+        """With scenario `m`'s own tables, where they differ between scenarios."""
+        own = {
+            k: in_scenario(v, m, count) for k, v in vars(self).items() if isinstance(v, ByScenario)
+        }
+        return dataclasses.replace(self, **own) if own else self
+
+    def _on_blocks(self, monitors: dict[int, Any], blocks: Any) -> "Constraint":
+        """On the block-diagonal model of scenarios, from the monitors of those where it counts."""
+        raise CpomdpError(f"a {type(self).__name__} cannot take a model with scenarios")
+
     def _on_phases(self, monitor: Any, model: POMDP) -> "Constraint":
         """With no horizon: the constraint on `on_phases(model)`."""
         raise CpomdpError(f"a {type(self).__name__} needs a finite horizon")
@@ -82,7 +94,7 @@ def constraint(kind: Kind) -> Kind:
 
 
 def owned_costs(name: str, plural: str, given: Any) -> Any:
-    if isinstance(given, ByStep):
+    if isinstance(given, ByStep | ByScenario):
         return given
     if callable(given):
         cost_arguments(name, given)

@@ -121,6 +121,12 @@ class ChanceConstraint(Constraint):
             monitor.risky, min(bound, 1.0), steps=left, already_failed=failed, hazard=hazard
         )
 
+    def _on_blocks(self, monitors: dict[int, "RiskMonitor"], blocks: Any) -> Constraint:
+        risky = blocks.joined({m: own.risky for m, own in monitors.items()})
+        failed = blocks.joined({m: own.failed for m, own in monitors.items()})
+        hazard = blocks.hazard(monitors) if any(m.has_hazard for m in monitors.values()) else None
+        return dataclasses.replace(self, risky=risky, already_failed=failed, hazard=hazard)
+
     def _on_phases(self, monitor: "RiskMonitor", model: POMDP) -> Constraint:
         P, S, hazard = model._period, model.num_states, None
         if monitor.has_hazard:

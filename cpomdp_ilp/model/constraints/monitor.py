@@ -30,6 +30,8 @@ class Monitor:
         steps: Only the transitions of so many first steps can fail.
         qualifier: What a summary says after the bound.
         note: What a result should point out.
+        part_of: A monitor that fails wherever this one does, and otherwise only in runs in which
+            this one cannot. All parts of one monitor can share its record of what has failed.
     """
 
     is_probability: ClassVar[bool] = True
@@ -38,6 +40,7 @@ class Monitor:
     steps: int = 0
     qualifier: str = ""
     note: str = ""
+    part_of: "Monitor | None" = None
 
     @property
     def has_memory(self) -> bool:

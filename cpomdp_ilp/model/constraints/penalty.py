@@ -70,6 +70,9 @@ class PenaltyConstraint(Constraint):
         table = np.array([at_step(monitor.table, step) for step in steps])
         return PenaltyConstraint(table * (np.arange(len(steps)) < counted)[:, None, None], bound)
 
+    def _on_blocks(self, monitors: dict[int, "PenaltyMonitor"], blocks: Any) -> Constraint:
+        return replace(self, penalty=blocks.costs({m: own.table for m, own in monitors.items()}))
+
     def _on_phases(self, monitor: "PenaltyMonitor", model: POMDP) -> Constraint:
         table = np.vstack([at_step(monitor.table, t) for t in range(model._period)])
         return replace(self, penalty=table)

@@ -86,6 +86,10 @@ class RunBudget(Constraint):
             warnings.warn(message, CpomdpWarning, stacklevel=2)
         return BudgetMonitor.of(table, self.budget, self.resolution, horizon)
 
+    def _on_blocks(self, monitors: dict[int, "BudgetMonitor"], blocks: Any) -> Constraint:
+        cost = blocks.costs({m: own.given[0] for m, own in monitors.items()})
+        return dataclasses.replace(self, cost=cost)
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BudgetMonitor(Monitor):
