@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cpomdp_ilp._util.arrays import Ints, gather, offsets
+from cpomdp_ilp.inputs.split_states import origin
 from cpomdp_ilp.inputs.tables import Table
+from cpomdp_ilp.model.block_diagonal import pooled
 from cpomdp_ilp.model.constraints.monitor import FAILED
 from cpomdp_ilp.model.constraints.run_budget import check_totals
 from cpomdp_ilp.model.problem import Problem
@@ -50,6 +52,7 @@ class Belief:
 
     @classmethod
     def start(cls, problem: Problem) -> "Belief":
+        problem = pooled(problem)
         states = np.flatnonzero(problem.model.initial_belief)
         mass = problem.model.initial_belief[states]
         share, totals = np.zeros((len(problem.constraints), len(states))), {}
@@ -111,6 +114,12 @@ class Belief:
         spread = np.zeros(self.problem.model.num_states)
         spread[self.states] = values
         return spread
+
+    def by_original_state(self) -> Table:
+        """The probability of each of the user's states, over its copies and its scenarios."""
+        source = self.problem._origin
+        source = origin(self.problem.model._states) if source is None else source
+        return np.bincount(source, self.dense(self.mass)).astype(np.float64)
 
     def _split(
         self, source: Ints, seen: Ints, likelihood: Table

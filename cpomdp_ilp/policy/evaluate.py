@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from cpomdp_ilp._util.limits import Limits
+from cpomdp_ilp._util.text import prefixed
 from cpomdp_ilp.model.constraints.base import FIT_TOLERANCE
 from cpomdp_ilp.model.problem import Problem, within
 from cpomdp_ilp.model.team import Team, members_of
 from cpomdp_ilp.policy.forward import expectation
 from cpomdp_ilp.policy.graph import PolicyGraph
-from cpomdp_ilp.policy.mixture import Mixture, Plan, plans_for
+from cpomdp_ilp.policy.mixture import Mixture, Plan, as_mixture, plans_for
 from cpomdp_ilp.policy.policy import graph_for
 from cpomdp_ilp.policy.worst_history import (
     BRIEF,
@@ -104,6 +105,7 @@ class _Sources:
     plans: dict[PlanFigures, tuple[int | None, int | None]] = field(default_factory=dict)
     risks: tuple[int, ...] = ()  # the constraints whose usage is a probability
     reason: str = ""
+    by_scenario: tuple["Evaluation", ...] = ()
 
     @cached_property
     def worst(self) -> tuple[WorstHistory, ...]:
@@ -130,7 +132,8 @@ class Evaluation(_Traceable):
     `fits` says whether it keeps every bound and, where the problem asks for a full horizon,
     acts until the horizon or a terminal state. If not, `reason` says why. Under
     `scope="every_history"`, the usage is the worst history's, or a bound on that if histories are
-    too many to list.
+    too many to list. With scenarios, the value is their weighted mean, and each usage is the
+    worst scenario's.
     """
 
     value: float
@@ -141,6 +144,11 @@ class Evaluation(_Traceable):
     def worst(self) -> tuple[WorstHistory, ...]:
         """For each constraint, the history at which the plan is hardest on it."""
         return getattr(self, "_sources", _Sources()).worst
+
+    @property
+    def by_scenario(self) -> tuple["Evaluation", ...]:
+        """If the model has scenarios, what the policy earns and uses in each."""
+        return getattr(self, "_sources", _Sources()).by_scenario
 
     @property
     def reason(self) -> str:
@@ -187,6 +195,8 @@ def evaluate_with_size(
 
     The figures in `known` are taken as they are, for any member that has their graph.
     """
+    if isinstance(problem, Problem) and problem.scenarios:
+        return _over_scenarios(problem, policy, limits)
     pairs, terms = plans_for(problem, policy), []
     given, sources = {id(own.graph): own for own in known}, _Sources(len(problem.bounds))
     found: dict[tuple[int, int], PlanFigures] = {}
@@ -217,6 +227,26 @@ def evaluate_with_size(
     sources.risks = tuple(k for k, monitor in kinds if monitor.is_probability)
     sources.reason = "; ".join(_reasons(problem, usage, sources))
     return _traced(value, tuple(usage), not sources.reason, sources), size
+
+
+def _over_scenarios(
+    problem: Problem, policy: Any, limits: Limits | None
+) -> tuple[Evaluation, float]:
+    each, sources, terms = [], _Sources(len(problem.bounds)), []
+    as_mixture(policy)
+    for m, (weight, own) in enumerate(zip(problem.model.weights, problem.scenarios, strict=True)):
+        with prefixed(f"scenario {m}"):
+            found, size = evaluate_with_size(own, policy, (), limits)
+        each.append(found)
+        terms += [(weight * found.value, weight * size)] * (weight > 0)
+        sources.plans |= (theirs := getattr(found, "_sources", _Sources())).plans
+    sources.risks, sources.by_scenario = theirs.risks, tuple(each)
+    if broken := [m for m, own in enumerate(each) if not own.fits]:
+        others = f" ({len(broken)} of the {len(each)} scenarios do not fit)" * (len(broken) > 1)
+        sources.reason = f"in scenario {broken[0]}, {each[broken[0]].reason}{others}"
+    value, size = map(math.fsum, zip(*terms, strict=True))
+    usage = tuple(map(max, zip(*(own.usage for own in each), strict=True)))
+    return _traced(value, usage, not broken, sources), size
 
 
 def worst_likely_history(evaluation: Evaluation, k: int) -> WorstHistory | None:

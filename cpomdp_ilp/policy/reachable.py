@@ -14,6 +14,7 @@ import numpy as np
 from cpomdp_ilp._util.arrays import Ints, gather
 from cpomdp_ilp._util.text import history_in_words
 from cpomdp_ilp.errors import CpomdpError, TooLargeError
+from cpomdp_ilp.model.block_diagonal import pooled
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.policy.graph import STOP, UNSEEN, PolicyGraph
 
@@ -37,7 +38,7 @@ class Walk:
         edges: Callable[[Ints, Ints], tuple[Ints, Ints]],
         describe: Callable[[int], str],
     ) -> None:
-        self._problem, self._edges, self._describe = problem, edges, describe
+        self._problem, self._edges, self._describe = pooled(problem), edges, describe
         self._trail: list[tuple[Ints, Ints]] = []  # each new pair's parent and observation
         self._parent = self._seen = np.zeros(0, np.int64)  # of the edges that are being followed
         self.pairs = set[int]()  # (node * phases + phase) * states + state, where it acts
