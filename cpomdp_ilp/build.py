@@ -7,7 +7,7 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from cpomdp_ilp._util.identity import stable_text
 from cpomdp_ilp._util.limits import DEFAULT_MEMORY_GB
 from cpomdp_ilp._util.text import write_csv
 from cpomdp_ilp.compile.instance import Instance
-from cpomdp_ilp.core.context import Context
+from cpomdp_ilp.core.context import Context, Strategy
 from cpomdp_ilp.core.settings import BUILT_IN, Settings
 from cpomdp_ilp.errors import CpomdpError, SolverError
 from cpomdp_ilp.ilp.added_rows import AddedRow, as_budgets, extended
@@ -37,7 +37,7 @@ from cpomdp_ilp.policy.policy import Policy, graph_of
 from cpomdp_ilp.relaxation.lagrangian import relax
 from cpomdp_ilp.relaxation.presolve import presolve_for
 from cpomdp_ilp.results.result import Result
-from cpomdp_ilp.solving import rounded_costs
+from cpomdp_ilp.solving import rounded_costs, scenarios
 from cpomdp_ilp.solving.execute import execute
 from cpomdp_ilp.solving.on_tree import BYTES_PER_VARIABLE, run_solver
 from cpomdp_ilp.solving.portfolio import prepare
@@ -88,7 +88,8 @@ def build_ilp(
             "or call solve, which needs none"
         )
     settings = Settings("highs", formulation, 0.0, presolve=presolve, memory_limit=memory_limit)
-    instance = Instance(problem)
+    whole = Instance(problem)
+    instance = scenarios.with_rows(whole)
     if formulation == "compact" and instance.per_history.any():
         raise CpomdpError(
             "the compact ILP counts equal histories together, so it cannot hold each to a bound; "
@@ -107,7 +108,7 @@ def build_ilp(
                 f"presolve proves that no plan fits{where}; build the ILP without presolve"
             )
         pruned = reduced
-    return ILP((instance, context), pruned)
+    return ILP((whole, context), pruned)
 
 
 class ILP(Fixed):
@@ -123,8 +124,9 @@ class ILP(Fixed):
     def __init__(self, run: tuple[Instance, Context], space: PrunedTree) -> None:
         if not isinstance(space, PrunedTree):
             raise CpomdpError("an ILP is not built by hand; get one from build_ilp")
-        (self._instance, self._context), self._pruned = run, space
-        self.problem, self.formulation = self._instance.problem, self._context.settings.formulation
+        (self._whole, self._context), self._pruned = run, space
+        self._instance = scenarios.with_rows(self._whole)
+        self.problem, self.formulation = self._whole.problem, self._context.settings.formulation
         self._encoding = encoded(self._context, space)
         self._rows: list[AddedRow] = []
 
@@ -165,8 +167,8 @@ class ILP(Fixed):
 
     @property
     def usage(self) -> Floats:
-        """r_q or r'_q, as `[constraint, variable]`."""
-        return self._coefficients[:, 1:].T
+        """r_q or r'_q, as `[constraint, variable]`. Each constraint has a row for each scenario."""
+        return self._coefficients[:, 1:].T * (len(self.problem.scenarios) or 1)
 
     def history(self, variable: int) -> tuple[Hashable, ...]:
         """The history of a variable. In the compact ILP, one of the equal ones that it counts.
@@ -303,7 +305,8 @@ class ILP(Fixed):
             )
         fixed = {"backend": backend, "formulation": self.formulation, "presolve": False}
 
-        instance = self._instance.with_added_rows(all(r.lower <= 0 <= r.upper for r in self._rows))
+        may_be_empty = all(row.lower <= 0 <= row.upper for row in self._rows)
+        instance = self._instance.with_added_rows(may_be_empty)
         cache, built = instance.cache(TreeCache), self._instance.cache(TreeCache)
         cache.trees, cache.masses = built.trees, built.masses
 
@@ -330,7 +333,11 @@ class ILP(Fixed):
             return ""
 
         settled = Settings.of(settings | fixed)
-        return execute(instance, settled, strategy, objection if self._rows else None)
+        whole, follow = instance, cast(Strategy, strategy)
+        if self.problem.scenarios:
+            whole = self._whole.with_added_rows(may_be_empty)
+            follow = scenarios.on_all_rows(whole, instance, strategy)
+        return execute(whole, settled, follow, objection if self._rows else None)
 
     def write(self, path: PathLike, map_path: PathLike | None = None) -> None:
         """Write the ILP as a file that other solvers read.
@@ -347,13 +354,15 @@ class ILP(Fixed):
             raise CpomdpError("the map would overwrite the ILP; give it a path of its own")
         problem, program = self.problem, conditioned(self._program())
         end = self._encoding.program.num_rows - self._encoding.num_history_rows
-        first = end - len(problem.constraints)
+        names = self._instance.problem.constraint_names
+        bounds = np.repeat(problem.bounds, len(problem.scenarios) or 1).tolist()
+        first = end - len(names)
         comments = [
             f"cpomdp-ilp export, version 1: {self.formulation} formulation, horizon "
             f"{problem.horizon}, {'full horizon' if problem.full_horizon else 'may stop'}",
             *(
-                f"r{first + k} is scaled to the budget left: {name} <= {problem.bounds[k]!r}"
-                for k, name in enumerate(problem.constraint_names)
+                f"r{first + k} is scaled to the budget left: {name} <= {bounds[k]!r}"
+                for k, name in enumerate(names)
             ),
         ]
         if count := self._encoding.num_history_rows:

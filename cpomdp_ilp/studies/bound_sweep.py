@@ -41,6 +41,7 @@ class BoundSweep:
             problem if isinstance(problem, Team) else snapshot_of(problem)
         )
         is_reduced = instance.team or instance.per_history.any() or instance.has_rounded_costs
+        is_reduced = is_reduced or bool(instance.problem.scenarios)
         self._is_plain = not (is_reduced or settings.randomised or settings.max_nodes)
         if ProofCache.__name__ not in settings.tuning.disabled:
             instance.cache(LazyCache).proofs = {}
@@ -86,7 +87,10 @@ class BoundSweep:
     def useful_range(self) -> tuple[float, float]:
         """From the least possible usage to the usage beyond which nothing is gained."""
         members = self._instance.members
-        most = sum(monitors_of(own)[self._k].most_usage(own.horizon, 1.0) for own in members)
+        most = sum(
+            max(monitors_of(own)[self._k].most_usage(own.horizon, 1.0) for own in each)
+            for each in (member.scenarios or [member] for member in members)
+        )
         most = min(most, NO_LIMIT)
         loosest = self.solve(most)
         if not loosest.has_plan:

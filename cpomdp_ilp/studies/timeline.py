@@ -27,6 +27,8 @@ from cpomdp_ilp.studies.table import Table
 class Step:
     """One step of a timeline. For a team, each figure is the sum over its members.
 
+    With scenarios, each usage is the worst scenario's, and the others are weighted means.
+
     Attributes:
         step: From 0.
         actions: The probability of each action at this step.
@@ -102,6 +104,9 @@ def timeline(
         raise CpomdpError("with no horizon a timeline has no end; give it steps=, such as 50")
     if steps is not None:
         horizon = checks.whole("steps", steps, 1, min(horizon, MAX_HORIZON))
+    if isinstance(problem, Problem) and problem.scenarios:
+        each = zip(*(timeline(own, policy, steps=steps) for own in problem.scenarios), strict=True)
+        return Timeline(problem, [_over_scenarios(rows, problem.model.weights) for rows in each])
     columns = dict.fromkeys(action for member, _ in pairs for action in member.model.actions)
     places = {action: place for place, action in enumerate(columns)}
     actions, totals = np.zeros((horizon, len(places))), np.zeros((horizon, 1 + len(problem.bounds)))
@@ -119,6 +124,16 @@ def timeline(
         )
     ]
     return Timeline(problem, rows)
+
+
+def _over_scenarios(rows: Sequence[Step], weights: Sequence[float]) -> Step:
+    """The weighted means, and the worst scenario's usages."""
+    table = [[own.stopped, own.value, *own.actions.values()] for own in rows]
+    stopped, value, *chances = (np.array(weights) @ np.array(table)).tolist()
+    usage = tuple(map(max, zip(*(own.usage for own in rows), strict=True)))
+    return Step(
+        rows[0].step, dict(zip(rows[0].actions, chances, strict=True)), stopped, value, usage
+    )
 
 
 def _followed(problem: Problem, graph: PolicyGraph, steps: int) -> tuple[Floats2, Floats2]:
