@@ -13,6 +13,7 @@ from cpomdp_ilp.cli.sources import Source
 from cpomdp_ilp.compile.memory_product import dynamics_of
 from cpomdp_ilp.errors import TooLargeError
 from cpomdp_ilp.formats.rddl.fluents import Fluents
+from cpomdp_ilp.model.block_diagonal import pooled
 from cpomdp_ilp.model.internals import monitors_of, rewards_of, tables_of
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.team import members_of
@@ -31,7 +32,8 @@ def info(source: Source, given: ProblemOptions, as_json: options.AsJson = False)
     problem, members = members_of(whole)[0], len(members_of(whole))
     model, sizes = problem.model, _ilp_sizes(problem) if problem.horizon < math.inf else []
     steps, repeat = len(getattr(model, "steps", ())), getattr(model, "repeat", False)
-    counts = {name: int(mask.sum()) for name, mask in tables_of(model).labels.items()}
+    each = problem.scenarios or [problem]
+    counts = {name: int(mask.sum()) for name, mask in tables_of(each[0].model).labels.items()}
     sets = [state for state in model.states if isinstance(state, Fluents)]
     fluents = sorted(frozenset[str]().union(*sets))
     if as_json:
@@ -42,15 +44,17 @@ def info(source: Source, given: ProblemOptions, as_json: options.AsJson = False)
             | {"constraints": dict(zip(whole.constraint_names, whole.bounds, strict=True))}
             | {"members": members, "labels": counts, "fluents": fluents}
             | {"reward_structures": list(model.penalties), "has_hazard": model.hazard is not None}
-            | {"steps": steps or None, "repeat": repeat}
+            | {"steps": steps or None, "repeat": repeat, "weights": list(model.weights) or None}
         )
         return
-    start = [model.states[s] for s in model.initial_belief.nonzero()[0].tolist()]
+    starts = {s for own in each for s in own.model.initial_belief.nonzero()[0].tolist()}
+    start = [model.states[s] for s in sorted(starts)]
     rows = [(kind, _listing(getattr(model, kind))) for kind in _KINDS]
     rows += [(f"variable {name}", _listing(values)) for name, values in model.variables.items()]
     listed = {
         "labels": [f"{name} ({count:,})" for name, count in counts.items()],
         "steps": [f"{steps:,}{', which repeat' * repeat}"] * bool(steps),
+        "scenarios": [f"weight {weight:.3g}" for weight in model.weights],
         "fluents": fluents,
         "reward structures": list(model.penalties),
         "hazard": ["the model has one (--hazard model)"] * (model.hazard is not None),
@@ -60,8 +64,8 @@ def info(source: Source, given: ProblemOptions, as_json: options.AsJson = False)
         ("start in", _listing(start) + ("; observed first" if model.initial_observation else ""))
     )
     rows.append(("discount", f"{model.discount:g}"))
-    rewards = rewards_of(problem)
-    span = f"{rewards.min():g} to {rewards.max():g}"
+    rewards = [*map(rewards_of, each)]
+    span = f"{min(own.min() for own in rewards):g} to {max(own.max() for own in rewards):g}"
     rows.append(("costs" if model.minimize else "rewards", span))
     rows.append(("plans", "full horizon" if problem.full_horizon else "may stop"))
     if whole is not problem:
@@ -84,7 +88,7 @@ def _ilp_sizes(problem: Problem) -> list[dict[str, Any]]:
     limits, sizes = Limits(_SECONDS), []
     for horizon in dict.fromkeys([min(2, problem.horizon), problem.horizon]):
         with suppress(OutOfTime, TooLargeError):
-            dynamics = dynamics_of(Problem(problem.model, horizon), limits)
+            dynamics = dynamics_of(pooled(Problem(problem.model, horizon)), limits)
             per_history = dynamics.max_entries * problem.model.num_actions
             size = estimate_size(
                 dynamics, limits, int(min(max(_ENTRIES / per_history, 16), _SAMPLE))

@@ -117,6 +117,10 @@ class ProblemOptions:
     repeat: Annotated[
         bool, Option("--repeat", help="Cycle through a list of models, as seasons do.")
     ] = False
+    scenarios: Annotated[
+        bool, Option("--scenarios", help="The listed models are scenarios, and not steps.")
+    ] = False
+    weights: Annotated[str | None, Option(help="Of the scenarios, with commas.")] = None
     read_time: Annotated[float, Option(help="Seconds for reading PRISM, DRN or RDDL.")] = (
         DEFAULT_SECONDS
     )
@@ -142,7 +146,8 @@ class ProblemOptions:
         constants = pairs([item for text in self.const or () for item in _settings(text)])
         selectors = [*(self.risky or ()), *filter(None, (self.terminal, self.reach))]
         caps = Caps.of(self.read_time, self.read_memory)
-        rest = self.normalise, self.property, self.repeat
+        weights = None if self.weights is None else numbers("--weights", self.weights)
+        rest = self.normalise, self.property, self.repeat, self.scenarios, weights
         return Reader(constants, self.instance, self.horizon, selectors, caps, *rest)
 
     def _adapted(

@@ -22,7 +22,7 @@ from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.team import Team
 
 SOURCE_HELP = (
-    "A model file, one for each step with commas between, a problem file, "
+    "A model file, one for each step or scenario with commas between, a problem file, "
     "an environment such as gym:FrozenLake-v1, or a ready-made problem: "
     f"{', '.join(domains.__all__)}, with any parameters, as in grid:size=10,bound=0.2."
 )
@@ -36,13 +36,14 @@ def read_source(source: str, reader: Reader) -> Problem | POMDP | Team:
         if reader.constants or reader.instance:
             raise CpomdpError(f"{name} takes no --const or --instance; write {name}:key=value,...")
         check_not_normalised(reader.normalise, "a ready-made problem")
-        reader.check_no_repeat()
+        reader.check_is_single()
         return _ready_made(name, pairs(items(parameters)) if parameters else {}, reader.horizon)
     if source.startswith(GYMNASIUM):
         return reader.read(source, Path())
     is_missing = not exists(source)  # noqa: PTH110 (it never raises)
     if is_missing and exists(source.partition(",")[0]):  # noqa: PTH110
-        return reader.read_steps(source.split(","), Path())
+        read = reader.read_scenarios if reader.scenarios else reader.read_steps
+        return read(source.split(","), Path())
     if is_missing and name.isalpha() and len(name) > 1:
         cause = unknown("ready-made problem", name, [*domains.__all__, "gym"])
         raise CpomdpError(f"there is no such file, and {cause}")

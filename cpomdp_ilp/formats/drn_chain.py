@@ -90,6 +90,10 @@ def write_chain(policy: Plan, path: PathLike) -> dict[str, str]:
             "each member of a team has a chain of its own; pick one's plan (--member)"
         )
     check_name(path)
+    if as_mixture(policy).problem.scenarios:
+        raise CpomdpError(
+            "each scenario has a chain of its own; set policy.problem to one of problem.scenarios"
+        )
     chain = _Chain(as_mixture(policy))
     with (
         replacing(path) as stream,

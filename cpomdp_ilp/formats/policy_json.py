@@ -313,6 +313,9 @@ def _named(given: Any, by_text: dict[str, Hashable]) -> Any:
 
 
 def _is_for(document: dict[str, Any], model: POMDP, former: bool) -> bool:
+    """A policy for one of the scenarios may be tried on all."""
+    if any(_is_for(document, own, former) for own in model.scenarios):
+        return True
     return document.get("identity") == model_identity(model, former) or any(
         document.get("model") == model_digest(model, text, former) for text in (str, stable_text)
     )

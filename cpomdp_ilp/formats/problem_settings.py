@@ -94,6 +94,8 @@ def build_problem(
 
 
 def _own_horizon(model: POMDP, settings: ProblemSettings) -> Any:
+    if model.scenarios:
+        return min(_own_horizon(own, settings) for own in model.scenarios)
     if isinstance(model, SteppedPOMDP) and not model.repeat:
         return len(model.steps)
     if model.discount < 1 and settings.reach is None:
@@ -126,6 +128,8 @@ def _of_property(
 
 
 def _changed_model(model: POMDP, settings: ProblemSettings) -> POMDP:
+    if model.scenarios:
+        return model.replace(scenarios=[_changed_model(own, settings) for own in model.scenarios])
     if isinstance(model, SteppedPOMDP) and settings.unavailable:  # Each step has its own.
         changed = cache(lambda own: _changed_model(own, settings))
         return model.replace(steps=map(changed, model.steps))

@@ -4,6 +4,7 @@ import math
 import re
 import tomllib
 import unicodedata
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +13,12 @@ import numpy as np
 from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.confined import DEFAULT_GB, DEFAULT_SECONDS, Caps
 from cpomdp_ilp._util.files import PathLike, as_path
+from cpomdp_ilp._util.text import prefixed
 from cpomdp_ilp.errors import CpomdpError
 from cpomdp_ilp.formats.models import foreign_kind
 from cpomdp_ilp.formats.problem_settings import SETTINGS, ProblemSettings, build_problem
 from cpomdp_ilp.formats.sources import Reader, beside, named_hazard, named_table
-from cpomdp_ilp.formats.text import check_version, prefixed, reading
+from cpomdp_ilp.formats.text import check_version, reading
 from cpomdp_ilp.inputs.by_step import ByStep
 from cpomdp_ilp.inputs.tables import check_not_averaged
 from cpomdp_ilp.model.constraints.base import BY_STATE, Constraint
@@ -24,13 +26,13 @@ from cpomdp_ilp.model.constraints.chance import ChanceConstraint
 from cpomdp_ilp.model.constraints.penalty import PenaltyConstraint
 from cpomdp_ilp.model.constraints.run_budget import RunBudget
 from cpomdp_ilp.model.costs import cost_table
-from cpomdp_ilp.model.internals import check_constraint
+from cpomdp_ilp.model.internals import check_constraint, over_scenarios
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import MAX_HORIZON, Problem
 from cpomdp_ilp.model.team import MAX_MEMBERS, Team
 
 VERSION = 3  # Each version only adds keys and values, so files of all are read alike.
-_REQUIRED = ("version", "model")
+_MODEL = ("model", "scenarios", "weights")
 _OPTIONAL = (*SETTINGS, "constraints", "constants", "instance", "normalise", "repeat")
 _QUESTION = ("horizon", "full_horizon", "discount", "reach", "maximize", "minimize")
 # For each kind of constraint: the keys that tell it, those that it needs, and those that it takes.
@@ -114,7 +116,10 @@ def _team(document: dict[str, Any], folder: Path, asked: Reader) -> Team:
 
 
 def _problem(document: dict[str, Any], folder: Path, asked: Reader) -> Problem:
-    keys = _keywords(document, _REQUIRED, _OPTIONAL)
+    keys = _keywords(document, ("version",), _MODEL + _OPTIONAL)
+    if "model" in keys and "scenarios" in keys:
+        raise CpomdpError("give the key 'model' or the key 'scenarios', and not both")
+    _keywords(keys, () if "scenarios" in keys else ("model",), (*keys,))
     if asked.property is not None:  # The command's question replaces the file's.
         keys = {k: own for k, own in keys.items() if k not in _QUESTION}
         keys["property"] = asked.property
@@ -131,21 +136,38 @@ def _problem(document: dict[str, Any], folder: Path, asked: Reader) -> Problem:
     checks.instance("property", "" if text is None else text, str)
     repeat = checks.flag("repeat", keys.get("repeat", False)) or asked.repeat
     reader = Reader(constants, instance, furthest, selectors, asked.caps, normalise, text, repeat)
-    source: POMDP | Problem
-    if isinstance(named := keys["model"], list) and named:
-        source = reader.read_steps([_file_name("each model", own) for own in named], folder)
-    else:
-        source = reader.read(_file_name("model", named), folder)
+    weights = keys.get("weights") if asked.weights is None else asked.weights
+    source = _source(keys, replace(reader, scenarios=asked.scenarios, weights=weights), folder)
 
     def constraints_for(model: POMDP, horizon: int) -> list[Constraint]:
         constraints = []
         for name, table in keys.get("constraints", {}).items():
             with prefixed(f"constraint {name!r}"):
-                constraints.append(_constraint(name, table, model, horizon, folder))
-                check_constraint(constraints[-1], model, horizon)
+                each = []
+                for own in model.scenarios or [model]:
+                    each.append(_constraint(name, table, own, horizon, folder))
+                    check_constraint(each[-1], own, horizon)
+                constraints.append(over_scenarios(each))
         return constraints
 
     return build_problem(source, ProblemSettings.among(keys), constraints_for)
+
+
+def _source(keys: dict[str, Any], reader: Reader, folder: Path) -> POMDP | Problem:
+    def names(key: str, given: Any) -> Any:
+        is_list = isinstance(given, list) and given
+        return (
+            [_file_name("each model", own) for own in given] if is_list else _file_name(key, given)
+        )
+
+    if "scenarios" in keys:
+        if not isinstance(listed := keys["scenarios"], list):
+            raise CpomdpError('scenarios must list model files, as in ["dry.pomdp", "wet.pomdp"]')
+        return reader.read_scenarios([names("each scenario", own) for own in listed], folder)
+    named = names("model", keys["model"])
+    return (
+        reader.read(named, folder) if isinstance(named, str) else reader.read_steps(named, folder)
+    )
 
 
 def _selectors(keys: dict[str, Any]) -> list[str]:

@@ -10,6 +10,7 @@ from typing import Any
 
 from cpomdp_ilp._util.confined import Caps
 from cpomdp_ilp._util.files import as_path
+from cpomdp_ilp._util.text import prefixed
 from cpomdp_ilp.bridges.gymnasium import from_gymnasium_id
 from cpomdp_ilp.errors import CpomdpError, unknown
 from cpomdp_ilp.formats.models import (
@@ -21,11 +22,12 @@ from cpomdp_ilp.formats.models import (
 from cpomdp_ilp.formats.penalty_csv import read_penalty
 from cpomdp_ilp.formats.prism.property_syntax import parse_property
 from cpomdp_ilp.formats.rddl.reader import parse_rddl
-from cpomdp_ilp.formats.text import prefixed, reading
+from cpomdp_ilp.formats.text import reading
 from cpomdp_ilp.inputs.expressions.evaluation import FUNCTIONS
 from cpomdp_ilp.model.internals import tables_of
 from cpomdp_ilp.model.pomdp import POMDP
 from cpomdp_ilp.model.problem import MAX_HORIZON, Problem
+from cpomdp_ilp.model.scenarios import from_scenarios
 from cpomdp_ilp.model.steps import from_steps
 
 GYMNASIUM = "gym:"
@@ -41,6 +43,7 @@ class Reader:
         instance, horizon, property: For RDDL, whose states are enumerated up to the horizon.
         selectors: The texts that will choose states. In RDDL they may be expressions of its own.
         repeat: Whether a list of models starts again after its last.
+        scenarios, weights: Whether a command's list of models is one of scenarios, and theirs.
     """
 
     constants: Mapping[str, Any] = field(default_factory=dict)
@@ -51,23 +54,27 @@ class Reader:
     normalise: bool = False
     property: str | None = None
     repeat: bool = False
+    scenarios: bool = False
+    weights: Sequence[float] | None = None
+
+    def read_scenarios(self, names: Sequence[str | Sequence[str]], folder: Path) -> POMDP:
+        """Each scenario is one model, or a list of one for each step."""
+        plain = replace(self, scenarios=False, weights=None)
+        single = replace(plain, repeat=self.repeat and all(isinstance(n, str) for n in names))
+        each = (
+            single.read_model(n, folder) if isinstance(n, str) else plain.read_steps(n, folder)
+            for n in names
+        )
+        return from_scenarios(each, self.weights)
 
     def read_steps(self, names: Sequence[str], folder: Path) -> POMDP:
         """A model for each step. A file that is named several times is read once."""
-
-        @cache
-        def read(name: str) -> POMDP:
-            if isinstance(model := replace(self, repeat=False).read(name, folder), Problem):
-                raise CpomdpError(
-                    f"{name} is RDDL, which gives a problem, and not one step's model"
-                )
-            return model
-
+        read = cache(lambda name: replace(self, repeat=False).read_model(name, folder))
         return from_steps(map(read, names), self.repeat)
 
     def read(self, name: str, folder: Path, text: str | None = None) -> POMDP | Problem:
         """`text` is the file's, if it has been read: a pipe can be read only once."""
-        self.check_no_repeat()
+        self.check_is_single()
         if name.startswith(GYMNASIUM):
             self._check_no_instance()
             return from_gymnasium_id(name.removeprefix(GYMNASIUM), self.constants, self.normalise)
@@ -94,6 +101,11 @@ class Reader:
         labels = tables_of(problem.model).labels | fluents
         return problem.replace(model=problem.model.replace(labels=labels))
 
+    def read_model(self, name: str, folder: Path) -> POMDP:
+        if isinstance(model := self.read(name, folder), Problem):
+            raise CpomdpError(f"{name} is RDDL, which gives a problem, and not a model for a list")
+        return model
+
     def _steps(self) -> int | None:
         """How far to enumerate. Only the whole problem can tell whether inf is allowed."""
         horizon = self.horizon
@@ -102,7 +114,12 @@ class Reader:
                 horizon = parse_property(self.property).horizon({})
         return MAX_HORIZON if horizon == math.inf else horizon
 
-    def check_no_repeat(self) -> None:
+    def check_is_single(self) -> None:
+        if self.scenarios or self.weights is not None:
+            raise CpomdpError(
+                "there are no scenarios here; list their model files under the key 'scenarios', "
+                "or with commas between them and --scenarios"
+            )
         if self.repeat:
             raise CpomdpError("repeat (--repeat) cycles through a list of models, and this is one")
 

@@ -44,6 +44,11 @@ def write_model(model: POMDP, path: PathLike) -> None:
     suffix = as_path(path).suffix.lower()
     if suffix == ".pomdpx":
         raise CpomdpError("only the .pomdp format can be written; end the name in .pomdp")
+    if model.scenarios:
+        raise CpomdpError(
+            "a .pomdp file holds one model; write each of model.scenarios to a file of its own, "
+            "and list those in a problem file"
+        )
     if isinstance(model, SteppedPOMDP):
         raise CpomdpError(
             "a .pomdp file has one table for all steps; write each of model.steps to a file of "

@@ -10,9 +10,9 @@ from scipy import sparse
 
 from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.arrays import Bools, owners
+from cpomdp_ilp._util.text import prefixed
 from cpomdp_ilp.errors import CpomdpError, unknown
 from cpomdp_ilp.formats.prism.property_syntax import Property, parse_property
-from cpomdp_ilp.formats.text import prefixed
 from cpomdp_ilp.inputs.expressions.states import Scope, StateNames
 from cpomdp_ilp.inputs.matrices import per_action
 from cpomdp_ilp.inputs.reachability import fewest_steps
@@ -62,6 +62,8 @@ def from_property(
             "this model was made for another goal, where its runs end; give the first model"
         )
     asked, horizon = read_property(model, text)
+    if model.scenarios and horizon == math.inf and (asked.minimize or asked.is_reward):
+        raise CpomdpError("the property: this one needs a step bound where there are scenarios")
     with prefixed("the property"):
         goal = _states(model, asked.goal) if asked.goal else _nowhere(model)
         if asked.goal and not goal.any():
