@@ -37,8 +37,10 @@ from cpomdp_ilp.model.constraints.chance import ChanceConstraint
 from cpomdp_ilp.model.constraints.penalty import PenaltyConstraint
 from cpomdp_ilp.model.constraints.run_budget import RunBudget
 from cpomdp_ilp.model.pomdp import POMDP
+from cpomdp_ilp.model.posterior import draw_scenarios
 from cpomdp_ilp.model.problem import Problem
 from cpomdp_ilp.model.reach_avoid import reach_avoid
+from cpomdp_ilp.model.scenarios import from_scenarios
 from cpomdp_ilp.model.steps import from_steps
 from cpomdp_ilp.model.team import Team
 from cpomdp_ilp.mpkp import MPKP
@@ -94,12 +96,14 @@ __all__ = [
     "certify",
     "compare",
     "domains",
+    "draw_scenarios",
     "evaluate",
     "from_functions",
     "from_gymnasium",
     "from_pomdp_py",
     "from_property",
     "from_simulator",
+    "from_scenarios",
     "from_steps",
     "frontier",
     "load_policy",

@@ -168,6 +168,11 @@ def to_failure_flags(problem: Problem) -> Problem:
 
 
 def _check_can_reduce(problem: Problem) -> None:
+    if problem.scenarios:
+        raise CpomdpError(
+            "this reduction keeps one model, and cannot take scenarios; reduce one of "
+            "problem.scenarios, or solve the problem as it is"
+        )
     if problem.horizon == math.inf:
         raise CpomdpError(
             "this reduction gives each step its own penalties, so it needs a finite horizon; give "

@@ -92,7 +92,7 @@ class Context:
 def _incumbent(
     instance: Instance, settings: Settings, on_change: Callable[[], None]
 ) -> Incumbent[Solution]:
-    members = set(instance.members)
+    members = set(instance.source.scenarios or instance.members)
     tables = [own.terminal_reward for own in members]
     for own in members:
         is_given = own.step_reward is not None
@@ -100,6 +100,7 @@ def _incumbent(
     lowest = min(np.min(table) for table in tables if table is not None)
     highest = max(np.max(table) for table in tables if table is not None)
     can_cancel = lowest < 0 < highest or instance.objective is not None
+    can_cancel &= not instance.source.scenarios  # The solve of their reduction measures it.
     measure = partial(Solution.magnitude, instance=instance) if can_cancel else None
     largest = float(max(-lowest, highest))
     return Incumbent(settings.gap, largest, settings.absolute_gap, measure, on_change)

@@ -21,6 +21,7 @@ from cpomdp_ilp.search.tree_search import store_of
 from cpomdp_ilp.solving import portfolio
 from cpomdp_ilp.solving.column_generation import STAGE, first_columns, generate
 from cpomdp_ilp.solving.per_history import with_overall_bounds
+from cpomdp_ilp.solving.scenarios import with_rows
 from cpomdp_ilp.tree.build import TreeCache, Trees
 from cpomdp_ilp.tree.restrict import restrict
 
@@ -68,7 +69,7 @@ def bound_on_mixtures(
     subject: Problem | Team, strategy: Strategy, gigabytes: float, known: float, least: float
 ) -> float:
     """Maximised, from `least` to `known`. Its effort is counted in work, so it repeats exactly."""
-    instance = Instance(subject).with_rounded_costs(up=False)
+    instance = with_rows(Instance(subject)).with_rounded_costs(up=False)
     known = min(known, sum(map(rewards_bound, instance.members)))
     settings = Settings("tree", gap=1e-6, memory_limit=gigabytes, randomised=True)
     context = Context(instance, settings, settings.limits(), strategy)

@@ -2,6 +2,7 @@
 
 The first reduction that applies takes the instance. It solves simpler ones, which come back here:
 
+    scenarios          The block-diagonal model, with the budget rows that are needed.
     rounded_costs      A run budget with a resolution: a restriction and a relaxation.
     teams              The members' trees under one root, or else column generation.
     mixtures           Column generation, or the point-based method where the tree is out of reach.
@@ -31,11 +32,12 @@ from cpomdp_ilp.solving import (
     per_history,
     portfolio,
     rounded_costs,
+    scenarios,
     small_controllers,
     teams,
 )
 
-REDUCTIONS = (rounded_costs, teams, mixtures, small_controllers, per_history)
+REDUCTIONS = (scenarios, rounded_costs, teams, mixtures, small_controllers, per_history)
 #: The methods that a user can name as the backend. `core.settings.BUILT_IN` lists the names too.
 METHODS: dict[str, type[Method]] = {"fptas": Fptas, "graph": PointBased}
 

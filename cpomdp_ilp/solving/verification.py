@@ -16,6 +16,7 @@ from cpomdp_ilp.policy.mixture import Plan
 from cpomdp_ilp.results.result import Result
 from cpomdp_ilp.solving.diagnosis import Diagnosis
 from cpomdp_ilp.solving.mixtures import bound_on_mixtures
+from cpomdp_ilp.solving.scenarios import ScenarioDiagnosis
 from cpomdp_ilp.tree.build import TreeCache
 
 _Verified = tuple[tuple[Plan, ...], Evaluation]
@@ -32,7 +33,8 @@ def verify(instance: Instance, context: Context, interrupts: Interrupts) -> Resu
         value = instance.sign * plan[1].value
         bound = incumbent.without_noise(bound, value)
         status = Status.OPTIMAL if incumbent.proves(value, bound) else Status.FEASIBLE
-    diagnosis = Diagnosis(instance, context) if status == Status.INFEASIBLE else None
+    kind = ScenarioDiagnosis if instance.problem.scenarios else Diagnosis
+    diagnosis = kind(instance, context) if status == Status.INFEASIBLE else None
     if diagnosis and not interrupts.came:
         with interrupts.welcome():
             diagnosis.work_out()

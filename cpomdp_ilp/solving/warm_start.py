@@ -15,6 +15,7 @@ from cpomdp_ilp.policy.evaluate import evaluate_with_size
 from cpomdp_ilp.policy.mixture import Plan, plans_for
 from cpomdp_ilp.policy.policy import Policy, graph_of
 from cpomdp_ilp.solving import portfolio
+from cpomdp_ilp.solving.scenarios import with_rows
 from cpomdp_ilp.solving.subsolve import subsolve
 
 STAGE = "warm start"
@@ -72,7 +73,8 @@ def repair_start(instance: Instance, context: Context, reason: str, is_possible:
 
     place = len(context.notes) - 1
     with suppress(TooLargeError):
-        found = subsolve(instance, context, 0.0, _SHARE_OF_TIME, strategy=strategy).incumbent
+        plain = with_rows(instance)
+        found = subsolve(plain, context, 0.0, _SHARE_OF_TIME, strategy=strategy).incumbent
         context.was_short_of_time = False
         for value, build, _ in found.candidates[-1:]:
             context.incumbent.offer(value, build, "repair")
