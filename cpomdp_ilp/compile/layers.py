@@ -191,10 +191,14 @@ class _Layers:
     def __init__(self, problem: Problem, table: int) -> None:
         monitors = enumerate(monitors_of(problem))
         self.risks = {k: m.for_table(table) for k, m in monitors if m.fails_on_transitions}
-        self._monitors = list(self.risks.values())
-        self.num_joint = min(len(self.risks), _MAX_JOINT)
+        # The parts of one monitor share its layers.
+        wholes = [m.part_of or m for m in monitors_of(problem) if m.fails_on_transitions]
+        places = {whole: j for j, whole in enumerate(dict.fromkeys(wholes))}
+        self.place = [places[whole] for whole in wholes]  # for each of `risks`
+        self._monitors = [whole.for_table(table) for whole in places]
+        self.num_joint = min(len(places), _MAX_JOINT)
         self.in_belief = 2**self.num_joint
-        self.count = self.in_belief + len(self.risks) - self.num_joint
+        self.count = self.in_belief + len(places) - self.num_joint
 
     def most_entries(self, tables: Tables, rows: Ints) -> tuple[int, int]:
         """In the layers' copies of some rows of the transitions, and of the observations."""
@@ -231,7 +235,7 @@ class _Layers:
 
     def masses(self) -> Floats2:
         """[layer, column]: whether it counts towards ρ, and then towards each σ."""
-        own = [self.safe(j) for j, risk in enumerate(self.risks.values()) if risk.every_history]
+        own = [self.safe(j) for j, risk in enumerate(self._monitors) if risk.every_history]
         counted = [np.arange(self.in_belief), *own]
         return np.column_stack(
             [np.bincount(layers, None, self.count) for layers in counted]
@@ -239,7 +243,7 @@ class _Layers:
 
     def initial_shares(self, states: Ints) -> Floats2:
         shares = np.ones((len(states), self.count))
-        for j, risk in enumerate(self.risks.values()):
+        for j, risk in enumerate(self._monitors):
             failed = risk.start(states)[:, None]
             shares[:, self.safe(j)] *= 1 - failed
             if j < self.num_joint:
@@ -336,7 +340,7 @@ def _payoffs(
         belief[-1, ..., 0] *= discount[-1, 0]
         belief[-1, ..., 0] += sign * model.discount**horizon * final[states, None]
         discount[-1, 0] = 1.0
-    for j, (k, risk) in enumerate(layers.risks.items()):
+    for j, (k, risk) in zip(layers.place, layers.risks.items(), strict=True):
         for span in runs_of(table[firsts]):
             limits.check_time()
             rates = by_table[table[firsts[span.start]]].risks[k].failure_rates()
