@@ -99,7 +99,7 @@ class Result:
 
     @property
     def mixture(self) -> Mixture:
-        """(weight, `Policy`) pairs: at most one more than there are constraints."""
+        """(weight, `Policy`) pairs: at most one more than constraints × scenarios."""
         return self._alone(self.mixtures, "mixtures")
 
     @property
@@ -123,6 +123,11 @@ class Result:
     def worst(self) -> tuple[WorstHistory, ...]:
         """For each constraint, the history at which the plan is hardest on it."""
         return self._checked()[1].worst
+
+    @property
+    def by_scenario(self) -> tuple[Evaluation, ...]:
+        """If the model has scenarios, what the plan earns and uses in each."""
+        return self._checked()[1].by_scenario
 
     @cached_property
     def randomising_gain(self) -> float:
@@ -166,6 +171,8 @@ class Result:
         if self.has_plan:
             found["randomising_gain"] = finite(self.randomising_gain)
             found["worst"] = [worst_as_dict(worst) for worst in self.worst]
+            if self.by_scenario:
+                found["by_scenario"] = summary.scenarios_as_dicts(self.problem, self._checked()[1])
         return found
 
     def _brief(self) -> dict[str, Any]:
@@ -214,6 +221,7 @@ class Result:
                 stages = self.plan_stage, self.proof_stage
                 rows.append(("  gap", summary.gap_in_words(self.trace, stats.total_time, stages)))
             rows += summary.usage_rows(problem, self._plan[1])
+            rows += summary.scenario_rows(problem, self._plan[1])
             if self.randomised:
                 rows.append(("mixture", summary.mixtures_in_words(problem, self.mixtures)))
             elif problem.bounds and not callable(self._mixed_bound):

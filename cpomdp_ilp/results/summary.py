@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 from cpomdp_ilp.core.status import Progress, Stats
+from cpomdp_ilp._util.text import finite
 from cpomdp_ilp.model.constraints.monitor import Monitor
 from cpomdp_ilp.model.internals import monitors_of
 from cpomdp_ilp.model.problem import Problem
@@ -13,6 +15,7 @@ from cpomdp_ilp.policy.mixture import Mixture
 from cpomdp_ilp.results.simulation import Certificate
 
 Rows = list[tuple[str, str]]
+_BINDING, _MOST_SCENARIOS = 0.99, 20  # the share of a bound; the most that a summary lists
 
 
 def qualifier(monitor: Monitor) -> str:
@@ -29,6 +32,32 @@ def usage_rows(problem: Problem | Team, evaluation: Evaluation) -> Rows:
             if likely := worst_likely_history(evaluation, k):
                 rows.append(("  likely", str(likely)))
     return rows
+
+
+def scenarios_as_dicts(problem: Problem | Team, evaluation: Evaluation) -> list[dict[str, Any]]:
+    """A constraint binds in a scenario that uses at least 99% of its bound."""
+    pairs = zip(members_of(problem)[0].model.weights, evaluation.by_scenario, strict=True)
+    return [
+        {"weight": weight, "value": finite(own.value), "usage": list(own.usage)}
+        | {"binds": [x >= _BINDING * b for x, b in zip(own.usage, problem.bounds, strict=True)]}
+        for weight, own in pairs
+    ]
+
+
+def scenario_rows(problem: Problem | Team, evaluation: Evaluation) -> Rows:
+    """Of many scenarios, only those that bind or use the most."""
+    rows, each = [], scenarios_as_dicts(problem, evaluation)
+    for m, (own, found) in enumerate(zip(each, evaluation.by_scenario, strict=True)):
+        columns = zip(found.usage, evaluation.usage, own["binds"], strict=True)
+        marks = [
+            " (binds)" if binds else " (highest)" * (x == top > 0) for x, top, binds in columns
+        ]
+        usage = map(", {} {:.6g}{}".format, problem.constraint_names, found.usage, marks)
+        if len(each) <= _MOST_SCENARIOS or any(marks):
+            text = f"{m}: weight {own['weight']:.3g}, value {found.value:.6g}{''.join(usage)}"
+            rows.append(("scenario", text))
+    hidden = len(each) - len(rows := rows[:_MOST_SCENARIOS])
+    return rows + [("scenario", f"{hidden:,} others are in by_scenario")] * (hidden > 0)
 
 
 def least_usage_rows(problem: Problem | Team, least_usage: Sequence[float]) -> Rows:
