@@ -309,6 +309,7 @@ def _check_can_replan(problem: Problem, settings: dict[str, Any]) -> None:
         )
     checks.instance("problem", problem, Problem)
     refused = {
+        "scenarios, as it would need a budget for each": bool(problem.scenarios),
         "a problem with no horizon, as its budgets are for periods of so many steps": (
             problem.horizon == math.inf
         ),

@@ -5,7 +5,6 @@ from collections.abc import Hashable
 from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.frozen import Fixed
 from cpomdp_ilp.errors import CpomdpError, ImpossibleObservationError
-from cpomdp_ilp.inputs.split_states import merged
 from cpomdp_ilp.inputs.tables import Table
 from cpomdp_ilp.model.internals import snapshot_of, tables_of
 from cpomdp_ilp.model.problem import Problem
@@ -74,7 +73,7 @@ class Runner(Fixed):
     @property
     def at_terminal(self) -> bool:
         """Whether the history leaves only terminal states possible."""
-        terminal = tables_of(self.problem.model).terminal[self._belief.states]
+        terminal = tables_of(self._belief.problem.model).terminal[self._belief.states]
         return not self.needs_observation and bool(terminal.all())
 
     @property
@@ -92,7 +91,7 @@ class Runner(Fixed):
     @property
     def belief(self) -> Table:
         """The probability of each of the model's `original_states`, given the history."""
-        return merged(tables_of(self.problem.model).states, self._belief.dense(self._belief.mass))
+        return self._belief.by_original_state()
 
     @property
     def failure_probability(self) -> tuple[float, ...]:

@@ -52,7 +52,8 @@ def simulate(
     """Estimate what `evaluate` computes, by sampling states and observations.
 
     Each run draws one plan of a `Mixture`. A `Team` takes a plan for each member, and its figures
-    are sums. A usage is the overall one, whatever the constraint's scope.
+    are sums. A usage is the overall one, whatever the constraint's scope. With scenarios, each
+    gets so many `runs`, and a usage is the worst scenario's.
 
     Args:
         problem: A `Problem` or a `Team`.
@@ -95,6 +96,9 @@ def simulate(
         return tally.simulation(problem, confidence, work.limit)
     if executor is not None or progress is not False or time_limit is not None:
         raise CpomdpError("executor, progress and time_limit are for runs in a simulator=")
+    if isinstance(problem, Problem) and problem.scenarios:
+        most = max_steps if problem.horizon == math.inf else None
+        return _over_scenarios(problem, policy, runs, rng, confidence, most)
     totals = np.zeros((1 + len(problem.bounds), runs))
     missing, is_cut = np.zeros((2, len(totals))), np.zeros(runs, bool)
     for member, mixture in pairs:
@@ -108,6 +112,30 @@ def simulate(
                 missing += ahead.missing
                 is_cut[chosen[ahead.cut_short]] = True
     return Tally.of(totals, missing, int(is_cut.sum())).simulation(problem, confidence)
+
+
+def _over_scenarios(
+    problem: Problem,
+    policy: Any,
+    runs: int,
+    rng: np.random.Generator,
+    confidence: float,
+    max_steps: int | None,
+) -> Simulation:
+    """Each scenario has all the runs, and a share of the chance that an interval misses."""
+    weights = problem.model.weights
+    level = min(1 - (1 - confidence) / len(weights), 1 - 1e-12)
+    each = [
+        simulate(
+            own, policy, runs, seed=int(rng.integers(2**62)), confidence=level, max_steps=max_steps
+        )
+        for own in problem.scenarios
+    ]
+    terms = [w * np.array(own.value) for w, own in zip(weights, each, strict=True) if w]
+    value = Estimate(*np.sum(terms, axis=0).tolist())
+    usage = tuple(Estimate(*row) for row in np.max([own.usage for own in each], axis=0).tolist())
+    cut = sum(own.cut_short for own in each)
+    return Simulation(value, usage, problem.constraint_names, runs * len(each), confidence, cut)
 
 
 def _sampled(
