@@ -13,7 +13,7 @@ KINDS = {"risky": ci.ChanceConstraint, "penalty": ci.PenaltyConstraint, "cost": 
 
 
 def stepped_problem(case):
-    made = {id(step): _model(case | step) for step in case["steps"]}
+    made = {id(step): step_model(case | step) for step in case["steps"]}
     model = ci.from_steps([made[id(step)] for step in case["steps"]], case.get("repeat", False))
     constraints = []
     for given in case["constraints"]:
@@ -24,7 +24,7 @@ def stepped_problem(case):
     return ci.Problem(model, case["horizon"], constraints, case["full_horizon"], *rewards)
 
 
-def _model(case):
+def step_model(case):
     tables = (case[key] for key in ("transition", "observation", "reward", "initial_belief"))
     penalties = {"own": case["penalty"]} if "penalty" in case else None
     others = {key: case[key] for key in (*MODEL_KEYS, "hazard") if key in case}
