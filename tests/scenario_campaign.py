@@ -82,7 +82,7 @@ def searches(seed):
 def controllers(seed):
     """`max_nodes` of 1 and 2 with no horizon, against every controller's linear system."""
     rng = np.random.default_rng([seed, 22])
-    M, S, size, horizon = int(rng.integers(2, 7)), 4, 1 + seed % 2, (math.inf, 400)[seed % 3 == 2]
+    M, S, size, horizon = int(rng.integers(2, 7)), 4, 1 + seed % 2, (math.inf, 80)[seed % 3 == 2]
     T, Z = (rng.dirichlet([0.7] * n, (M, 2, S)) for n in (S, 2))
     T[..., 2:] += 0.1 * np.array([3, 1])  # The last two states end a run, and the last is risky.
     T /= T.sum(axis=-1, keepdims=True)

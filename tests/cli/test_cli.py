@@ -383,3 +383,21 @@ def test_info_tells_of_steps_and_of_no_horizon(cli):
 def test_what_needs_another_horizon_is_refused(cli, line, why):
     status, _, errors = cli(line)
     assert status == 2 and why in errors
+
+
+def test_scenarios_from_a_list_of_files_or_a_problem_file(cli):
+    folder = ROOT / "tests" / "data" / "v3"
+    listed = f"{folder / 'dry.pomdp'},{folder / 'wet.pomdp'} --horizon 2"
+    stored, risk = folder / "scenarios.toml", "--risky down --risk-bound 0.6"
+    for source, value in (
+        (f"{listed} --scenarios {risk}", 3.5),
+        (f"{listed} --scenarios --weights 0,1 {risk} --terminal down", 4),
+        (f"{stored}", 3.25),
+        (f"{stored} --weights 1,3", 3.75),
+        (f"{stored} --reach up", 1),
+    ):
+        assert json.loads(cli(f"solve {source} --json")[1])["value"] == pytest.approx(value)
+    assert "weight 0.75, weight 0.25" in cli(f"info {stored}")[1]
+    for source in (f"{listed} --weights 1,1", f"{MODEL} --scenarios", "tiger --scenarios"):
+        status, _, errors = cli(f"solve {source}")
+        assert status == 2 and "no scenarios here" in errors
