@@ -15,7 +15,7 @@ from tests.support.steps import stepped_problem
 def report(states: int = 1000, steps: int = 20) -> str:
     listed = [case for case in cases("variations").values() if "steps" in case]
     counts = [
-        sum(_is_proved(case, ci.solve(stepped_problem(case), backend, **own)) for case in listed)
+        sum(is_proved(case, ci.solve(stepped_problem(case), backend, **own)) for case in listed)
         for backend, own in (("auto", {}), ("highs", PLAIN))
     ]
     proved = f"{counts[0]} proved by `auto`, {counts[1]} by HiGHS alone"
@@ -45,7 +45,7 @@ def peak_bytes(states: int, steps: int) -> int:
     return peak
 
 
-def _is_proved(case: dict[str, float | None], result: ci.Result) -> bool:
+def is_proved(case: dict[str, float | None], result: ci.Result) -> bool:
     if case["optimum"] is None:
         return result.status == "infeasible"
     return result.status == "optimal" and bool(np.isclose(result.value, case["optimum"], 1e-4))
