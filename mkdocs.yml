@@ -62,6 +62,7 @@ nav:
   - State a problem:
       - modelling.md
       - steps.md
+      - scenarios.md
       - selecting-states.md
       - guarantees.md
       - simulators.md

@@ -54,6 +54,7 @@ MEANINGFUL = {
     "name": set(JUNK),
     "actions": {"set", "pair", "bytes", "mapping"},
     "observations": {"pair"},
+    "weights": {"pair"},
     "groups": {"nones"},
     "parents": {"nones"},
     "lower": {"minus"},

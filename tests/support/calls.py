@@ -40,6 +40,8 @@ def pump_problem(**changes):
 
 def gist(answer):
     """Plain data, which is equal for answers that mean the same."""
+    if isinstance(answer, ci.POMDP) and answer.scenarios:
+        return gist([answer.scenarios, answer.weights])
     if isinstance(answer, SteppedPOMDP):
         return gist([*answer.steps, answer.repeat])
     if isinstance(answer, ci.POMDP):
@@ -292,6 +294,15 @@ def good_calls():
         "from_property": (
             ci.from_property,
             {"model": model, "text": "Pmax=? [F<=2 worn]", "constraints": list(one.constraints)},
+        ),
+        "from_scenarios": (
+            ci.from_scenarios,
+            {"models": [model, pump(reward=[[1, 2]] * 3)], "weights": [3, 1]},
+        ),
+        "draw_scenarios": (
+            ci.draw_scenarios,
+            {"model": model, "transition_counts": [[[6, 1, 1], [0, 4, 4], [0, 0, 8]]] * 2}
+            | {"observation_counts": [[7, 1], [2, 6], [4, 4]], "count": 2, "prior": 1.0, "seed": 1},
         ),
         "from_steps": (
             ci.from_steps,
