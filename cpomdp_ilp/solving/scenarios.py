@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cpomdp_ilp._util.arrays import Floats
+from cpomdp_ilp.compile.bounds import rewards_bound
 from cpomdp_ilp.compile.instance import Instance
 from cpomdp_ilp.core.context import Context, Strategy
 from cpomdp_ilp.core.settings import Settings
@@ -66,6 +67,8 @@ def solve(instance: Instance, context: Context) -> None:
             "the FPTAS handles one budget, and each scenario has its own; use backend='auto' or a "
             "MIP backend"
         )
+    pairs = zip(problem.model.weights, problem.scenarios, strict=True)
+    context.incumbent.prove(sum(w * rewards_bound(own) for w, own in pairs if w), "rewards")
     steps = 1 if instance.is_endless else problem.horizon
     context.limits.keep_back(len(problem.scenarios) * steps * _SECONDS_TO_VERIFY_A_STEP)
     # Where runs must end, a scenario's rows also say which of its states end one.
