@@ -61,6 +61,11 @@ def draw_scenarios(
     given = {"transition": transition_counts, "observation": observation_counts}
     if all(own is None for own in given.values()):
         raise CpomdpError("give transition_counts, observation_counts, or both")
+    for name in (name for name in model._coverage.averaged_over if given.get(name) is not None):
+        raise CpomdpError(
+            f"the reward was averaged over the model's {name}, and its terms are not kept; give "
+            "them, or keep that average in all scenarios with model.replace(reward=model.reward)"
+        )
     count = checks.whole("count", count, 1, MAX_SCENARIOS)
     prior = checks.number("prior", prior, 1e-3, LARGEST_NUMBER)
     rng, S = np.random.default_rng(checks.whole("seed", seed, 0, 2**63 - 1)), model.num_states
@@ -81,6 +86,10 @@ def draw_scenarios(
         if given[name] is not None
     }
 
+    # A hazard by transition is known only for the model's own transitions.
+    is_known = posteriors.get("transition", model._transitions).nnz == model._transitions.nnz
+    kept = {"penalties": model.penalties} | ({"hazard": model.hazard} if is_known else {})
+
     def drawn(name: str) -> Any:
         matrix = posteriors[name].copy()
         row, gammas = owners(matrix.indptr), np.maximum(rng.gamma(matrix.data), 1e-30)
@@ -88,7 +97,7 @@ def draw_scenarios(
         return per_action(matrix, S) * (model.num_actions * S // matrix.shape[0])
 
     return from_scenarios(
-        model.replace(**{name: drawn(name) for name in posteriors}) for _ in range(count)
+        model.replace(**kept, **{name: drawn(name) for name in posteriors}) for _ in range(count)
     )
 
 

@@ -219,3 +219,23 @@ def test_draws_repeat_and_actions_may_share_their_observation_counts():
 def test_bad_counts_are_refused(counts, cause):
     with pytest.raises(ci.CpomdpError, match=cause):
         ci.draw_scenarios(SHARP, **counts)
+
+
+def test_draws_keep_a_hazard_and_refuse_a_reward_that_was_averaged():
+    def model(reward):
+        return ci.from_functions(
+            initial={0: 1},
+            actions=["go"],
+            successors=lambda state, action: {0: 0.5, 1: 0.5},
+            observations=lambda action, state: {state: 1},
+            reward=reward,
+            hazard=lambda state, action, next_state: 0.5 * next_state,
+            horizon=2,
+        )
+
+    drawn = ci.draw_scenarios(model(lambda state, action: 1), [[[5, 5], [5, 5]]], count=2)
+    problem = ci.Problem(drawn, 1, [ci.ChanceConstraint([], 1, hazard=drawn.hazard)])
+    risks = [0.5 * own.transition[0][0, 1] for own in drawn.scenarios]
+    assert [own.usage[0] for own in ci.solve(problem).by_scenario] == pytest.approx(risks)
+    with pytest.raises(ci.CpomdpError, match="keep that average"):
+        ci.draw_scenarios(model(lambda state, action, next_state: next_state), [[[5, 5], [5, 5]]])
