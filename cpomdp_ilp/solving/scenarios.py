@@ -124,7 +124,11 @@ def _solve_with(
         try:
             follow(joint, inner)
         except _Broken:
-            inner.notes.clear()
+            found.claimed = math.inf  # A MIP solver's claim has had no audit yet.
+        finally:
+            # They may quote a policy that breaks a row which was left out.
+            if broken or (rows is not None and inner.settings.max_nodes):
+                inner.notes.clear()
 
     joint, gap = with_rows(instance, rows), context.settings.gap
     found = subsolve(joint, context, gap, is_restriction=True, strategy=watched).incumbent
