@@ -116,7 +116,8 @@ def faults(oracle, result, gap=0.0, must_prove=True):
     value, usage = oracle.evaluate(mixtures)
     mixed = exact.optimum(SURELY_FITS, True)
     shortfall = 0 if best is None else sign * (best - value)
-    most = len(usage) + 1 if randomised else 1
+    rows = len(usage) * len(oracle.case.get("scenarios", [0]))
+    most = rows + 1 if randomised else 1
     # A mixture may owe its whole value to the allowance, whose very edge floats cannot reach.
     edge = abs(exact.optimum(ALLOWANCE, True) - best) if randomised and best is not None else 0
     is_open = result.status != "optimal" and not 0 < abs(result.bound - result.value) <= edge
