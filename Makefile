@@ -51,6 +51,7 @@ campaign: $(VENV)/dev
 	$(BIN)/python -m tests.controller_campaign
 	$(BIN)/python -m tests.step_campaign
 	$(BIN)/python -m tests.endless_campaign
+	$(BIN)/python -m tests.large_campaign
 	$(BIN)/python -m tests.scenario_campaign
 
 benchmarks: $(VENV)/dev

@@ -20,8 +20,8 @@ from benchmarks import (
     no_horizon,
     other_tools,
     paper,
-    simulators,
     scenarios,
+    simulators,
     solvers,
     speed,
     steps,
@@ -47,8 +47,6 @@ def main() -> None:
         "sections",
         nargs="*",
         help="as the comments in docs/benchmarks.md name them, such as long or speed",
-        help="long, controllers, speed, solvers, horizons, paper, guarantees, other_tools, tools, "
-        "simulators, limits or ablation",
     )
     parser.add_argument("--write", action="store_true")
     given = parser.parse_args()

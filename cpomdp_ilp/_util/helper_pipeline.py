@@ -1,7 +1,7 @@
 """Numba's pipeline for functions that only kernels call. Importing this loads Numba.
 
 Numba optimises each function and makes its machine code, and then does both again in each caller.
-Leaving that to the kernel saves about a third of the time. If Numba renames these hooks, it is only slower.
+Leaving that to the kernel saves time. If Numba renames these hooks, it is only slower.
 """
 
 from typing import Any

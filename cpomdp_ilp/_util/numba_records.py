@@ -8,6 +8,7 @@ from functools import cache
 from typing import Any
 
 from numba.core import cgutils, types
+from numba.core.types.containers import BaseTuple
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
     NativeValue,
@@ -22,7 +23,7 @@ from numba.extending import (
 _FEWEST_FIELDS = 5
 
 
-class Record(types.Type):  # type: ignore[misc]
+class Record(types.Type):
     def __init__(self, fields: Any) -> None:
         self.fields = fields
         super().__init__(f"&{fields.name}")
@@ -38,7 +39,7 @@ class Record(types.Type):  # type: ignore[misc]
 
 def tuple_type(cls: Any, fields: list[Any]) -> Any:
     """The type of the named tuple `cls`."""
-    plain = types.BaseTuple.from_types(fields, cls)
+    plain = BaseTuple.from_types(fields, cls)
     if len(fields) < _FEWEST_FIELDS:
         return plain
     _register(cls)
@@ -48,7 +49,7 @@ def tuple_type(cls: Any, fields: list[Any]) -> Any:
 @cache
 def _register(cls: Any) -> None:
     def typeof(value: Any, context: Any) -> Any:
-        return Record(types.BaseTuple.from_types([typeof_impl(own, context) for own in value], cls))
+        return Record(BaseTuple.from_types([typeof_impl(own, context) for own in value], cls))
 
     typeof_impl.register(cls)(typeof)
 

@@ -1,4 +1,4 @@
-"""Q-values of the fully observed model. They rank actions, and lead some runs to far-off rewards."""
+"""Q-values of the fully observed model. They rank actions, and lead runs to far-off rewards."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from cpomdp_ilp.compile.total_reward import Ending
 _WORK, _FEWEST_STEPS = 2e8, 8  # of one update
 _STALE = 0.15  # It is updated once a weight has moved by this share,
 _SHARE = 0.15  # and that takes at most this share of all work.
-# With no horizon and no discount, it has a discount or pays for each step, so that it does not wait.
+# With no horizon and no discount, it has a discount or pays for each step, so as not to wait.
 _DISCOUNT, _STEP_COST = 0.998, 1e-4
 _ACCURACY, _FEWEST_SWEEPS = 1e-3, 40
 

@@ -24,7 +24,7 @@ Job = Callable[[float, Limits], tuple[float, float]]
 
 
 def tightening(fit: Fit, balance: WorkBalance, bound: float) -> Job:
-    """It lowers `bound`, on the plans that keep the prefix tree's bans. A sweep may run beside it."""
+    """It lowers `bound` on the plans that keep the fit's bans. A sweep may run beside it."""
     goal, values = fit.goal, fit.goal.values
     capacity, cutoff, dynamics = goal.capacity, goal.incumbent.cutoff, values.dynamics
     first = 0.0 if values.upper else informed_work(dynamics) + 30 * dynamics.num_payoffs
@@ -105,7 +105,7 @@ def _needs_new_weights(fit: Fit, upper: UpperBound, balance: WorkBalance, bound:
 
 
 def _move(fit: Fit, balance: WorkBalance, bound: float) -> Floats:
-    """A loose bound is lowest at multipliers of its own: where its policy just keeps the budgets."""
+    """A loose bound is lowest at the multipliers where its own policy just keeps the budgets."""
     goal, known, usage = fit.goal, fit.mixed_value, balance.bound_usage
     if not (known > -np.inf and 30 * goal.incumbent.tolerance < bound - known < np.inf):
         return 0 * goal.capacity - balance.offset

@@ -164,7 +164,7 @@ class ValueFunction:
     ) -> float:
         """Back up at `beliefs`, and at their buckets' uniform beliefs. Returns the work done."""
         work = self.score(weights)
-        # Buckets that no run reaches keep plans that have long been outdone, until this relinks them.
+        # A bucket that no run reaches keeps a plan that was long outdone, until this relinks it.
         is_dear = self.num_tried < self.dynamics.allowed.shape[1]
         entries = sum(len(part.beliefs.value) for part in beliefs) + 25_000
         self._upkeep += parameters.UPKEEP * entries * (self.num_tried if is_dear else 1)

@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from cpomdp_ilp.core.status import Progress, Stats
 from cpomdp_ilp._util.text import finite
+from cpomdp_ilp.core.status import Progress, Stats
 from cpomdp_ilp.model.constraints.monitor import Monitor
 from cpomdp_ilp.model.internals import monitors_of
 from cpomdp_ilp.model.problem import Problem
@@ -74,7 +74,7 @@ def mixtures_in_words(problem: Problem | Team, mixtures: Sequence[Mixture]) -> s
 
 
 def gap_in_words(trace: Sequence[Progress], seconds: float, stages: tuple[str, str]) -> str:
-    """What is known of which side is far from the optimum. The `stages` are the plan's and proof's."""
+    """Which side may be far from the optimum. The `stages` are the plan's and the proof's."""
     if stages[0] == "open loop":
         return "the plan uses no observation, so it is probably poor; allow more time or memory"
     if stages[1] in ("", "rewards"):

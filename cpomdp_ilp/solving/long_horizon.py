@@ -64,7 +64,7 @@ def _without_horizon(problem: Problem, is_dear: bool) -> Problem | None:
 
 
 def _tail_loss(instance: Instance, endless: Instance) -> float:
-    """The most that a plan loses if it goes on for ever, by stopping or by an action that is free."""
+    """The most that a plan loses after the horizon, if it stops or repeats a free action."""
     problem, dynamics, discount = instance.problem, endless.dynamics, endless.ending.discount
     if endless.problem.model is not problem.model or problem.terminal_reward is not None:
         return math.inf

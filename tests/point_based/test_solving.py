@@ -10,10 +10,10 @@ import pytest
 from scipy import sparse
 
 import cpomdp_ilp as ci
-from cpomdp_ilp.core.tuning import Tuning
+from cpomdp_ilp._util import threads
 from cpomdp_ilp.formats.policy_json import to_document
-from cpomdp_ilp.point_based import method, value_function
-from cpomdp_ilp.point_based.lower import sweep
+from cpomdp_ilp.point_based import method, parameters, value_function
+from cpomdp_ilp.point_based.upper import upper_bound
 from cpomdp_ilp.policy import forward
 from tests.long_campaign import long_case
 from tests.support.cases import MIP_BACKENDS, cases, to_problem
@@ -74,15 +74,18 @@ def test_with_a_time_limit_a_solve_goes_on_past_a_stall():
     assert (stalled.limit, result.limit) == ("stalled", "interrupt") and result.gap < stalled.gap
 
 
-def test_threads_share_the_backups_and_do_not_change_the_plan():
+@pytest.mark.parametrize("horizon", [25, math.inf])
+def test_threads_share_the_work_and_do_not_change_the_plan(horizon):
     problem, workers = ci.domains.grid(25), set()
+    if horizon == math.inf:
+        problem = ci.Problem(problem.model.replace(discount=0.9), horizon, problem.constraints)
 
-    class Watched(sweep.ThreadPoolExecutor):
+    class Watched(threads.ThreadPoolExecutor):
         def submit(self, job, *given):
             return super().submit(lambda: (workers.add(threading.get_ident()), job(*given))[1])
 
     alone = solve_tuned(problem, IMPATIENT, "graph")
-    with mock.patch.object(sweep, "ThreadPoolExecutor", Watched):
+    with mock.patch.object(threads, "ThreadPoolExecutor", Watched):
         together = solve_tuned(problem, IMPATIENT, "graph", threads=2)
     assert workers - {threading.get_ident()}
     assert (together.bound, to_document(together.policy)) == (
@@ -267,17 +270,28 @@ def test_inherited_nodes_hold_their_true_payoffs(seed):
         assert believed == pytest.approx(result.value, rel=1e-9)
 
 
+@pytest.fixture
+def as_if_large():
+    """QMDP is the first bound, a backup tries two actions, and beliefs drop their light entries."""
+    changes = {"DENSE": 0, "LEAST_SHARE": 0.05}
+    with (
+        mock.patch.object(upper_bound, "_is_informed", lambda _: False),
+        mock.patch.object(value_function.ValueFunction, "num_tried", 2),
+        mock.patch.multiple(parameters, **changes),
+    ):
+        yield
+
+
 @pytest.mark.parametrize("seed", range(40))
-def test_the_first_bound_of_a_large_model_is_valid(seed):
+def test_the_shortcuts_for_large_models_give_no_wrong_answer(seed, as_if_large):
     case, oracle = hard_case(2000 + seed)
-    result = solve_tuned(to_problem(case), Tuning(large_system=0), "graph", gap=0.05, time_limit=1)
+    result = ci.solve(to_problem(case), "graph", gap=0.05, time_limit=1)
     assert faults(oracle, result, 0.05) == []
 
 
-def test_the_first_bound_proves_a_fully_observed_model():
+def test_the_first_bound_proves_a_fully_observed_model(as_if_large):
     base = ci.domains.random(30, seed=1).model
     model = base.replace(observation=np.eye(10), observations=None, initial_belief=np.eye(10)[0])
-    first = solve_tuned(ci.Problem(model, 30), Tuning(large_system=0), "graph").trace
-    assert min(step.bound for step in first if step.value is None and step.bound) == pytest.approx(
-        first[-1].value
-    )
+    result = ci.solve(ci.Problem(model, 30), "graph")
+    first = list(dict.fromkeys(own.bound for own in result.trace if own.bound is not None))[1]
+    assert result.status == "optimal" and first == pytest.approx(result.value, 1e-4)
