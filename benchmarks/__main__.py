@@ -15,6 +15,7 @@ from benchmarks import (
     controllers,
     guarantees,
     horizons,
+    large,
     limits,
     long,
     no_horizon,
@@ -54,6 +55,7 @@ def main() -> None:
     sections = {
         "machine": machine,
         "long": lambda: long.report(pictures / "gaps.png"),
+        "large": lambda: large.report(pictures / "large.png"),
         "no_horizon": no_horizon.report,
         "steps": steps.report,
         "scenarios": scenarios.report,

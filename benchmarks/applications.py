@@ -83,3 +83,39 @@ def _component(number: int, choice: str):
     )
     cost = {"-": 0, "R": _REPLACE[number], "I": _INSPECT[number]}[choice]
     return sparse.csr_array(wear), sparse.csr_array([*seen, [0, 0, 0, 1]]), cost
+
+
+def rock_sample() -> ci.Problem:
+    """RockSample (7, 8) under a budget, from Lee, Kim, Poupart and Kim, NeurIPS 2018.
+
+    A check, or sampling a bad rock, costs 1. A state is x, y and a bit for each good rock.
+    """
+    rocks = [(2, 0), (0, 1), (3, 1), (6, 3), (2, 4), (3, 4), (5, 5), (1, 6)]
+    x, y, good = (own.ravel() for own in np.indices((7, 7, 256)))
+    S, place = len(x) + 1, np.full((7, 7), -1)
+    place[tuple(np.transpose(rocks))] = range(8)
+    here = np.where(place[x, y] >= 0, 1 << place[x, y].clip(0), 0)
+    moves = [(x, y + 1, good), (x, y - 1, good), (x + 1, y, good), (x - 1, y, good)]
+    moves += [(x, y, good & ~here), *[(x, y, good)] * 8]
+    available = [(i >= 0) & (j >= 0) & (j < 7) for i, j, _ in moves]
+    available[4] = here > 0
+    targets = (np.append(((i * 7 + j) * 256 + g).clip(0, S - 1), S - 1) for i, j, g in moves)
+    transition = [sparse.csr_array((np.ones(S), own, np.arange(S + 1)), (S, S)) for own in targets]
+    observation = np.tile([1.0, 0, 0], (13, S, 1))
+    for k, (i, j) in enumerate(rocks):
+        right = (1 + 2 ** (-np.hypot(x - i, y - j) / 20)) / 2
+        says_good = np.where(good >> k & 1, right, 1 - right)
+        observation[5 + k, :-1] = np.column_stack([0 * x, says_good, 1 - says_good])
+    reward = np.zeros((S, 13))
+    reward[:-1, 2], reward[:-1, 4] = 10 * (x == 6), np.where(good & here, 10, -10)
+    model = ci.POMDP(
+        transition,
+        observation,
+        reward,
+        np.append((x == 0) & (y == 3), 0) / 256,
+        0.95,
+        terminal=[S - 1],
+        available=np.vstack([np.transpose(available), np.ones(13, bool)]),
+    )
+    cost = (reward < 0) | (np.arange(13) > 4)
+    return ci.Problem(model, 50, [ci.PenaltyConstraint(1.0 * cost, 1)])
