@@ -59,13 +59,12 @@ nav:
       - gallery/fatigue.md
       - gallery/finch.md
       - gallery/sea-wall.md
+      - gallery/components.md
   - State a problem:
       - modelling.md
       - steps.md
-      - scenarios.md
       - selecting-states.md
       - guarantees.md
-      - simulators.md
       - formats.md
   - Solve it:
       - solvers.md
@@ -75,6 +74,10 @@ nav:
       - studies.md
       - running.md
       - cli.md
+  - Doubt the model:
+      - doubt.md
+      - scenarios.md
+      - simulators.md
   - Other tools:
       - Overview: other-tools.md
       - prism.md
