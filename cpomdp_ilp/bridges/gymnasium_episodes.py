@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from cpomdp_ilp.bridges.independence import independent_copy
 from cpomdp_ilp.errors import CpomdpError
 from cpomdp_ilp.inputs.callbacks import check_signature
 
@@ -26,9 +27,10 @@ class Episode:
     truncated: bool = False
     info: Any = None
 
-    def __deepcopy__(self, _: Any) -> "Episode":
+    def __deepcopy__(self, copies: dict[int, Any]) -> "Episode":
         parts = (vars(own).get(name) for own in (self.env, self.env.unwrapped) for name in _SHARED)
-        return replace(self, env=deepcopy(self.env, {id(part): part for part in parts}))
+        copies.update({id(part): part for part in parts})
+        return replace(self, env=deepcopy(self.env, copies))
 
 
 def episode_functions(env: Any, observe: Callable[..., Any] | None, actions: Any) -> dict[str, Any]:
@@ -52,7 +54,7 @@ def episode_functions(env: Any, observe: Callable[..., Any] | None, actions: Any
 
 
 def _reset(original: Episode, rng: np.random.Generator) -> Episode:
-    env = deepcopy(original).env
+    env = independent_copy(original, rng).env
     observation, info = env.reset(seed=int(rng.integers(2**32)))
     return Episode(env, observation, info=info)
 

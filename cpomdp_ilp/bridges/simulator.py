@@ -1,7 +1,7 @@
 """The user's own simulator, and checked calls to it."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from copy import deepcopy
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from itertools import islice
 from typing import Any
@@ -11,6 +11,7 @@ import numpy as np
 from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.arrays import Bools, Floats, Ints, factorised
 from cpomdp_ilp.bridges.gymnasium_episodes import episode_functions
+from cpomdp_ilp.bridges.independence import has_drawn_few, independent_copy
 from cpomdp_ilp.errors import CpomdpError
 from cpomdp_ilp.inputs.callbacks import check_signature
 from cpomdp_ilp.inputs.names import Names, in_order
@@ -19,6 +20,7 @@ Function = Callable[..., Any]
 #: The distinct values of an array, and the place of each item among them.
 Coded = tuple[list[Any], Ints]
 _MOST_ACTIONS = 30_000
+_PROBED_RUNS, _PROBED_ACTIONS, _PROBED_STEPS = 1024, 12, 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,7 +28,7 @@ class Simulator:
     """Your own process, with any states and discrete observations.
 
     States are an array whose first axis counts the runs. All random numbers must come from `rng`,
-    a NumPy `Generator`. If the process changes with time, keep the time in the state.
+    a NumPy `Generator`, and each run needs its own. If the process changes with time, keep the time in the state.
 
     Args:
         start: `start(rng, n)` gives n states.
@@ -146,6 +148,27 @@ def risks_of(simulator: Simulator) -> dict[str | None, Function]:
     return given if isinstance(given, dict) else {} if given is None else {None: given}
 
 
+def check_independent(simulator: Simulator) -> None:
+    """Refuse one that draws one number for a whole batch. Only its first steps are looked at."""
+    n, calls = _PROBED_RUNS, Calls(simulator, np.random.default_rng(0))
+    if not simulator.vectorised or (simulator.batch_size or n) < n:
+        return
+    first = calls.start(n)
+    shared = "start" if has_drawn_few(calls.rng, 0) else None
+    for calls.action in [*simulator.actions][:_PROBED_ACTIONS]:
+        states = first
+        with suppress(CpomdpError):  # No policy need take the action there.
+            for calls.step in range(_PROBED_STEPS):
+                same, calls.rng = calls.copied(states[[0] * n]), np.random.default_rng(1)
+                states = calls.advance(same)[0]
+                shared = f"step, for {calls.action!r}," if has_drawn_few(calls.rng, 1) else shared
+    if shared:
+        raise CpomdpError(
+            f"the simulator's {shared} draws only a few random numbers for {n} runs, so they are "
+            "not independent; give each draw a size, as in rng.random(len(states))"
+        )
+
+
 class Calls:
     """Calls a simulator's functions and checks their answers. Errors name `step` and `action`."""
 
@@ -174,10 +197,14 @@ class Calls:
         return after, self._coded("observation", seen, n), self._numbers("reward", rewards, n)
 
     def copied(self, states: Any) -> Any:
-        return _objects(map(deepcopy, states)) if states.dtype == object else states.copy()
+        if states.dtype != object:
+            return states.copy()
+        return _objects(independent_copy(own, self.rng) for own in states)
 
     def mask(self, name: str, function: Function, states: Any) -> Bools:
-        given = self._array(name, self._each(name, function, states), len(states))
+        if isinstance(given := self._each(name, function, states), np.bool_) and len(states) > 1:
+            raise self._error(f"{name} gave one answer for all {len(states)} states; give an axis")
+        given = self._array(name, given, len(states))
         if given.dtype != bool and not (given.dtype.kind in "iuf" and np.isin(given, (0, 1)).all()):
             raise self._error(f"{name} must give True or False for each state")
         return given.astype(bool, copy=False)
@@ -221,7 +248,7 @@ class Calls:
 
     def _states(self, name: str, given: Any, n: int) -> Any:
         states = given if self.simulator.vectorised else _objects(given)
-        if _has_nan(states := self._array(f"the result of {name}", states, n, has_rows=True)):
+        if _has_nan(states := self._array(f"{name} result", states, n, has_rows=True)):
             raise self._error(f"{name} gave a state with NaN")
         return states
 

@@ -73,7 +73,9 @@ def certify(
         CpomdpError: If the simulator fails, or no number of runs could certify a constraint.
     """
     meters = meters_of(problem, simulator)
-    confidence = checks.number("confidence", confidence, 0.5, 1 - 1e-9)
+    confidence = checks.number(
+        "confidence", checks.fraction("confidence", confidence), 0.5, 1 - 1e-9
+    )
     usual = 10_000_000 if all(own.simulator.vectorised for own in meters) else 20_000
     max_runs = checks.whole("max_runs", usual if max_runs is None else max_runs, 4, 10**12)
     sizes, chosen = _sample_size(problem, meters, confidence), Settings.of(settings)
@@ -324,6 +326,7 @@ class _Search:
             is_late = was_short or self._solved[-1].limit == Limit.TIME
             work.limit = work.limit or (Limit.TIME if is_late else None)
         cure = "allow more time" if work.limit else f"max_runs is {self._max_runs:,}"
+        cure = "it was interrupted" if work.limit == Limit.INTERRUPT else cure
         if runs:
             reason = f"a test of the safest policy needs about {runs:,} runs; {cure}"
         elif is_over and not work.limit:

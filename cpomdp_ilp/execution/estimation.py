@@ -20,7 +20,14 @@ from scipy import sparse
 
 from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.arrays import Floats, Ints, factorised, offsets
-from cpomdp_ilp.bridges.simulator import Calls, Coded, Function, Simulator, risks_of
+from cpomdp_ilp.bridges.simulator import (
+    Calls,
+    Coded,
+    Function,
+    Simulator,
+    check_independent,
+    risks_of,
+)
 from cpomdp_ilp.core.status import Limit, Progress
 from cpomdp_ilp.errors import CpomdpError, CpomdpWarning, TooLargeError
 from cpomdp_ilp.execution.batches import Batches, batches, generator
@@ -81,6 +88,7 @@ def from_simulator(
     )
     usual = 5000 if simulator.vectorised else 200
     samples = checks.whole("samples", usual if samples is None else samples, 1)
+    check_independent(simulator)
     with batches(executor, progress, time_limit, checks.whole("seed", seed, 0, 2**63 - 1)) as work:
         sampler = _Sampler(simulator, state_bin, samples, work)
         with suppress(KeyboardInterrupt):

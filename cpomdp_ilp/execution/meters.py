@@ -3,13 +3,14 @@
 import math
 import warnings
 from dataclasses import dataclass
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
 
 from cpomdp_ilp._util import checks
-from cpomdp_ilp.bridges.simulator import Simulator, risks_of
-from cpomdp_ilp.errors import CpomdpError, CpomdpWarning, unknown
+from cpomdp_ilp.bridges.simulator import Simulator, check_independent, risks_of
+from cpomdp_ilp.errors import CpomdpError, CpomdpWarning
 from cpomdp_ilp.model.constraints.chance import RiskMonitor
 from cpomdp_ilp.model.constraints.monitor import at_step
 from cpomdp_ilp.model.constraints.penalty import PenaltyMonitor
@@ -40,15 +41,14 @@ class Meters:
 
     def __init__(self, problem: Problem, simulator: Simulator) -> None:
         checks.instance("simulator", simulator, Simulator)
-        model, tables = problem.model, tables_of(problem.model)
+        each = problem.scenarios or (problem,)
+        model, tables = each[0].model, tables_of(each[0].model)
         self.simulator, self.horizon, self.discount = simulator, problem.horizon, model.discount
         self.actions, self.observations = model.actions, tables.observations
         self.observes_first = tables.initial_observation is not None
         known = set(simulator.actions)
         for action in (action for action in model.actions if action not in known):
-            raise CpomdpError(
-                f"the simulator has an {unknown('action', action, simulator.actions)}"
-            )
+            raise CpomdpError(f"the simulator lacks the model's action {action!r}")
         if self.observes_first and simulator.initial_observation is None:
             raise CpomdpError("the model has an initial observation; give the simulator one too")
         self.risks: dict[int, Risk] = {}  # by column, from 1, as are the costs
@@ -56,22 +56,39 @@ class Meters:
         for k, monitor in enumerate(monitors_of(problem)):
             try:
                 if isinstance(monitor, RiskMonitor):
-                    self.risks[1 + k] = _risk(problem, k, monitor, simulator)
+                    risks = [_risk(own, k, monitors_of(own)[k], simulator) for own in each]
+                    self.risks[1 + k] = max(risks, key=lambda own: own.has_hazard)
                 else:
-                    self.costs[1 + k] = _cost(problem, k, monitor, simulator)
+                    costs = [_cost(own, k, monitors_of(own)[k], simulator) for own in each]
+                    self.costs[1 + k] = _shared_by(costs)
             except CpomdpError as error:
                 name = problem.constraint_names[k]
                 raise CpomdpError(f"the simulator cannot measure {name!r}: {error}") from None
+        self._check_none_is_missed(problem)
         if (simulator.discount, simulator.minimize) != (model.discount, model.minimize):
             message = (
                 "the simulator and the model differ in discount or sense; the model's are used"
             )
             warnings.warn(message, CpomdpWarning, stacklevel=4)
-        if problem.terminal_reward is not None or problem.step_reward is not None:
+        if any(own.terminal_reward is not None or own.step_reward is not None for own in each):
             message = (
                 "the value counts the simulator's rewards, and no terminal_reward or step_reward"
             )
             warnings.warn(message, CpomdpWarning, stacklevel=4)
+
+    def _check_none_is_missed(self, problem: Problem) -> None:
+        """A constraint may use its own costs, unless it looks meant for a function that is left."""
+        used = {cost.name for cost in self.costs.values()}
+        left = {
+            name.casefold(): name for name in self.simulator.penalties or () if name not in used
+        }
+        for k in (column - 1 for column, cost in self.costs.items() if cost.name is None):
+            given, name = problem.constraints[k].name, problem.constraint_names[k]
+            for near in get_close_matches(name.casefold(), left, 1, 0.75 if given else 0.0):
+                raise CpomdpError(
+                    f"no constraint uses the simulator's penalty {left[near]!r}; give {name!r} "
+                    "that name, or a clearly different one to count its own costs"
+                )
 
     def most_from(self, column: int, step: int) -> float:
         """The most that a run can add to a usage from `step` on."""
@@ -88,7 +105,21 @@ def meters_of(problem: Problem | Team, given: Any) -> list[Meters]:
     is_listed = isinstance(problem, Team) and isinstance(given, list | tuple)
     if is_listed and len(given) != len(members):
         raise CpomdpError(f"give one simulator for all {len(members)} members, or one for each")
-    return [*map(Meters, members, given if is_listed else [given] * len(members))]
+    found = [*map(Meters, members, given if is_listed else [given] * len(members))]
+    for simulator in dict.fromkeys(own.simulator for own in found):
+        check_independent(simulator)
+    return found
+
+
+def _shared_by(costs: list[Cost]) -> Cost:
+    """The one of all scenarios."""
+    first = costs[0]
+    if any(c.name != first.name or not np.array_equal(c.by_action, first.by_action) for c in costs):
+        raise CpomdpError(
+            "its costs differ between the scenarios; give the simulator a penalty with the "
+            "constraint's name"
+        )
+    return first
 
 
 def _risk(problem: Problem, k: int, monitor: RiskMonitor, simulator: Simulator) -> Risk:

@@ -80,7 +80,8 @@ def problem_digest(problem: Problem, *context: object) -> str:
 def model_identity(model: POMDP, former: bool = True) -> str:
     """Equal for models with the same names, in any order, and the same numbers."""
     if model.scenarios:
-        return _of_scenarios(model, [model_identity(own, former) for own in model.scenarios])
+        each = sorted(model_identity(own, former) for own in model.scenarios)  # at any weights
+        return hashlib.sha256("".join(each).encode()).hexdigest()
     if isinstance(model, SteppedPOMDP):
         return _of_steps(model, [model_identity(own, former) for own in model._models])
     ordered = _Ordered(model, former)

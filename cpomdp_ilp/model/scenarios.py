@@ -74,11 +74,7 @@ class ScenarioPOMDP(POMDP):
             vars(self)[name] = vars(first)[name]
         self._states, seen = original(first._states), first._initial_observation
         self._initial_observation = None if seen is None else first._cut(seen)
-        # A model that names no risky states, as a model file does not, takes those of the others.
-        risky = [own._cut(own._risky) for own in each if own._risky.any()]
-        self._risky: Any = shared("risky states", risky or [first._cut(first._risky)])
-        if isinstance(self._risky, ByScenario):
-            self._risky = ByScenario("risky states", tuple(own._cut(own._risky) for own in each))
+        self._risky: Any = shared("risky states", [own._cut(own._risky) for own in each])
         self._labels = {
             name: shared(f"label {name!r}", [own._original_labels().get(name) for own in each])
             for name in dict.fromkeys(name for own in each for name in own._labels)

@@ -249,7 +249,10 @@ class Result:
         if stats.num_variables:
             rows.append(("variables", summary.variables_in_words(stats)))
         if self.certificate:
-            rows += summary.certificate_rows(self.certificate)
+            rows[:0] = [
+                *summary.certificate_rows(self.certificate),
+                ("model", "its figures follow"),
+            ]
         rows += [("note", note) for note in self.notes]
         return [(printable(label), printable(text)) for label, text in rows]
 

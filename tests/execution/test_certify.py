@@ -45,7 +45,13 @@ def test_a_wrong_model_gives_a_policy_that_uses_most_of_the_true_bound(danger, s
     assert json.loads(json.dumps(result.to_dict()))["certificate"]["holds"]
 
 
-def test_a_policy_just_over_its_bound_seldom_passes_though_tuning_found_it_safe():
+@pytest.fixture
+def unprobed(monkeypatch):
+    """For a simulator that counts its calls: all of them are then for runs."""
+    monkeypatch.setattr("cpomdp_ilp.execution.meters.check_independent", lambda _: None)
+
+
+def test_a_policy_just_over_its_bound_seldom_passes_though_tuning_found_it_safe(unprobed):
     def certificate(seed):
         chances = iter([0.0, 0.0])
 
@@ -60,7 +66,7 @@ def test_a_policy_just_over_its_bound_seldom_passes_though_tuning_found_it_safe(
     assert sum(own.holds for own in found) <= 10
 
 
-def test_the_test_has_fresh_runs_and_an_exact_limit_for_its_share_of_the_error():
+def test_the_test_has_fresh_runs_and_an_exact_limit_for_its_share_of_the_error(unprobed):
     draws = []
 
     def step(rng, states, action):

@@ -55,9 +55,9 @@ def test_each_kind_of_constraint_agrees_with_the_exact_figures(terminal, dense, 
         ci.ChanceConstraint(["broken"], 1, name="break", steps=3),
         ci.ChanceConstraint(["worn"], 1, name="age", hazard=[0.1, 0, 0]),
         ci.PenaltyConstraint(model.penalties["wear"], 9),
-        ci.PenaltyConstraint(lambda step, action: step * (action == "slow"), 9),
+        ci.PenaltyConstraint(lambda step, action: step * (action == "slow"), 9, name="delay"),
         ci.RunBudget(WEAR, 5, 1, name="wear"),
-        ci.RunBudget([0.1, 0, 0], 0.3, 1),
+        ci.RunBudget([0.1, 0, 0], 0.3, 1, name="noise"),
     ]
     problem = ci.Problem(model, 6, constraints)
     world = Tables(model).simulator(

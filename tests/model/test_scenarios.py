@@ -74,7 +74,9 @@ def test_each_scenario_has_its_own_risky_states_hazard_penalty_and_terminal_rewa
     expected = [(5, 0.7, 2), (4, 0.1, 1), (6, 0.7, 2)]
     for own in (problem, problem.replace(horizon=2), pickle.loads(pickle.dumps(problem))):
         assert figures(own) == expected
-    with pytest.raises(ci.CpomdpError, match="for a model with 2 scenarios, and this one has none"):
+    with pytest.raises(
+        ci.CpomdpError, match="from a model with 2 scenarios, and this one has none"
+    ):
         problem.replace(model=first)
 
 
