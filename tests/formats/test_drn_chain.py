@@ -156,6 +156,7 @@ def random_controller(seed, horizon, discount=1.0, minimize=False):
         transition = rng.integers(0, 3, (2, S, S)) + np.eye(S)
         transition[:, 3:], transition[:, :3, 4] = np.eye(S)[3:], transition[:, :3, 4] * (seed % 3)
         transition[:, :3, 3] += 1
+        transition[0, :3, 4] *= not minimize  # Some policy must be sure to end.
         observation, acts = rng.integers(1, 4, (2, S, 2)), (np.arange(S) < 3)[:, None]
         return ci.POMDP(
             transition / transition.sum(2, keepdims=True),

@@ -122,8 +122,12 @@ def test_constraints_end_with_the_run(bridge):
 
 
 def test_a_dead_end_is_no_goal_even_if_it_is_risky(bridge):
-    with pytest.raises(ci.CpomdpError, match="unbounded"):
-        ci.from_property(bridge, 'R{"waiting"}min=? [F "goal"]', ci.ChanceConstraint("bad", 1))
+    problem = ci.from_property(
+        bridge, 'R{"waiting"}min=? [F "goal"]', ci.ChanceConstraint("bad", 1)
+    )
+    nodes = {0: ("arrive", 1), 1: ("left", 2), 2: ("[]", 2)}
+    found = ci.evaluate(problem, ci.Policy.from_graph(problem, nodes, 0))
+    assert (found.value, *found.usage) == (math.inf, 0.5)
 
 
 def test_the_cost_until_a_goal_with_a_bound_counts_until_the_first_of_both(bridge):

@@ -46,7 +46,9 @@ def test_a_wide_gap_is_explained(before, stages, words):
 
 def test_only_a_wide_gap_gets_a_row():
     wide, proved = (
-        solve_tuned(ci.domains.random(30, seed=1), IMPATIENT),
+        solve_tuned(
+            large_campaign.problem_of(*large_campaign.generated(0, 1000, 4, 20), "none"), IMPATIENT
+        ),
         ci.solve(ci.domains.tiger(3)),
     )
     assert wide.gap > 0.05 and "\n  gap " in str(wide) and "\n  gap " not in str(proved)
