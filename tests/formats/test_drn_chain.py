@@ -23,7 +23,8 @@ def checked(plan, path, number=stormpy.Rational):
     answers = (
         stormpy.model_checking(chain, stormpy.parse_property(p)) for p in properties.values()
     )
-    return [Fraction(str(answer.get_value(chain.initial_states[0]))) for answer in answers]
+    texts = (str(answer.get_value(chain.initial_states[0])) for answer in answers)
+    return [math.inf if text == "inf" else Fraction(text) for text in texts]
 
 
 def test_the_rovers_figures_are_exact_fractions(tmp_path):
