@@ -50,6 +50,7 @@ class BranchAndBound(Method):
     def advance(self, work: float = math.inf) -> None:
         """Search until the gap is closed or the work is spent, which no clock decides."""
         incumbent = self.incumbent
+        self.is_exhausted = not (self._open or self._diving)  # A limit may have taken the last.
         while (self._open or self._diving) and not incumbent.is_settled:
             if work <= 0:
                 return

@@ -33,6 +33,7 @@ class Tuning:
     # Past any of these, even measuring the tree waits for a first policy.
     deep_tree: int = 64  # steps
     large_system: float = 3e7  # bytes that a sweep reads
+    rule_from: float = 5e5  # entries. A rule of thumb then comes first.
     large_model: float = 2e6  # entries. Compiling may then take all the time.
 
     # Turns, in work.

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -26,6 +26,7 @@ from cpomdp_ilp.tree.restrict import Mapping, restrict
 from cpomdp_ilp.tree.sweeps import best_choice, counts_of
 
 _SECONDS_TO_VERIFY_AN_ENTRY, _SECONDS_FOR_AN_EDGE = 2e-8, 1e-7
+_WORTH_MEASURING = 0.05  # of the time limit. Many states of a block may never occur at its nodes.
 _CYCLES = 8  # They take so many times as long to verify.
 
 
@@ -52,7 +53,7 @@ class Fit:
         values, capacity = goal.values, goal.capacity
         dynamics = values.dynamics
         growth = Growth(
-            goal.grid(multipliers),
+            goal.grid(multipliers, slack),
             len(parameters.GUIDES),
             units_of(capacity),
             capacity == 0,
@@ -135,8 +136,16 @@ class Fit:
         ) / dynamics.allowed.size
         edges = np.sum(nodes.edge_start[below + 1] - nodes.edge_start[below])
         seconds = states * (links + 8) * _SECONDS_TO_VERIFY_AN_ENTRY + edges * _SECONDS_FOR_AN_EDGE
-        self.goal.limits.keep_back(copies * seconds * (_CYCLES if dynamics.is_stationary else 1))
-        return partial(plan_of, dynamics, blocks, nodes, self.prefix_tree, counts)
+        seconds *= copies * (_CYCLES if dynamics.is_stationary else 1)
+        build, goal = (
+            cache(partial(plan_of, dynamics, blocks, nodes, self.prefix_tree, counts)),
+            self.goal,
+        )
+        measured, share = goal.occurring
+        if seconds > 2 * measured and seconds * share > _WORTH_MEASURING * goal.limits.seconds:
+            goal.occurring[:] = seconds, (share := max(build()[1] / max(states, 1), 0.05))
+        goal.limits.keep_back(seconds * share)
+        return lambda: build()[0]
 
     def mixed_plans(self) -> Ints2:
         """For each plan of the mixture, its action at each history."""

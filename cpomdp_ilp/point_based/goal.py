@@ -26,6 +26,8 @@ class Goal:
     limits: Limits
     threads: int = 1
     mix: Callable[[list[PolicyGraph]], Solution] | None = None
+    #: The time to check a plan if all its states could occur, and the share that could.
+    occurring: list[float] = field(default_factory=lambda: [0.0, 1.0])
     past_multipliers: deque[Floats] = field(
         default_factory=lambda: deque(maxlen=parameters.PAST_MULTIPLIERS)
     )
@@ -54,12 +56,19 @@ class Goal:
         weights[1:][self.capacity == 0] = -np.inf
         return weights
 
-    def grid(self, multipliers: Floats) -> Floats2:
-        """The weights under which each history lists a node: `multipliers`, guides, and others."""
+    def grid(self, multipliers: Floats, slack: float) -> Floats2:
+        """The weights under which each history lists a node: `multipliers`, guides, and others.
+
+        `slack` is how far the incumbent is from the best mixture.
+        """
         K, upper = len(self.capacity), self.values.upper
         if K == 0:
             return np.ones((1, 1))
-        multiples = np.repeat([1.0, *parameters.GUIDES, *parameters.GRID], K).reshape(-1, K)
+        is_far = parameters.FAR * abs(self.incumbent.value) < slack < np.inf
+        guides = (
+            parameters.FAR_GUIDES if is_far and self.values.num_sweeps % 2 else parameters.GUIDES
+        )
+        multiples = np.repeat([1.0, *guides, *parameters.GRID], K).reshape(-1, K)
         if K > 1:
             skews = np.repeat(parameters.SKEWS, min(K, 3))[:, None]
             drawn = np.exp(skews * self.values.random.normal(size=(len(skews), K)))

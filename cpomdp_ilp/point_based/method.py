@@ -4,20 +4,24 @@ import math
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
+
 from cpomdp_ilp._util.arrays import Floats
 from cpomdp_ilp._util.jit import compile_ahead
 from cpomdp_ilp.compile.instance import Instance
+from cpomdp_ilp.compile.observed import observed_work
 from cpomdp_ilp.core.branch_and_bound import BranchAndBound
 from cpomdp_ilp.core.context import Context
 from cpomdp_ilp.core.method import Method
 from cpomdp_ilp.mip.solver import Solver
 from cpomdp_ilp.point_based.fitting import Fit
 from cpomdp_ilp.point_based.goal import Goal
-from cpomdp_ilp.point_based.parameters import SOLVERS_PREFIX
+from cpomdp_ilp.point_based.parameters import FIRST_BOUND_WORK, SOLVERS_PREFIX
 from cpomdp_ilp.point_based.prefix_ilp import solve_prefix
 from cpomdp_ilp.point_based.reuse import inherit
 from cpomdp_ilp.point_based.rounds import Subproblem, first_plan
 from cpomdp_ilp.point_based.stationary.value_function import StationaryValues
+from cpomdp_ilp.point_based.upper.upper_bound import observed_bound
 from cpomdp_ilp.point_based.value_function import ValueFunction
 from cpomdp_ilp.relaxation.columns import mixture_of
 
@@ -39,6 +43,14 @@ class PointBasedCache:
     def multipliers(self) -> Floats | None:
         """The latest weights of the Lagrangian objective."""
         return self.values.multipliers if self.values else None
+
+
+def _prove_quickly(instance: Instance, context: Context) -> None:
+    """The QMDP bound with no multipliers, if it is cheap. The method's own comes late."""
+    dynamics, capacity = instance.dynamics, instance.capacity
+    if dynamics.horizon * observed_work(dynamics) < FIRST_BOUND_WORK:
+        bound = observed_bound(dynamics, np.append(1.0, 0 * capacity), capacity, context.limits)
+        context.incumbent.prove(bound, PointBased.stage)
 
 
 class PointBased(Method):
@@ -64,6 +76,8 @@ class PointBased(Method):
             if instance.is_endless and not (cache.values and cache.values.suits(capacity)):
                 given = dynamics, instance.ending, capacity, settings.seed, limits
                 cache.values = StationaryValues(*given)
+            if not instance.is_endless and dynamics.num_payoffs > context.tuning.rule_from:
+                _prove_quickly(instance, context)
             if cache.values is None:
                 cache.values = ValueFunction(dynamics, settings.seed, limits)
             mix = partial(mixture_of, instance) if settings.randomised else None

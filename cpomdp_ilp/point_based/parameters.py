@@ -42,6 +42,8 @@ FIRST_DEPTH, DEPTH_GROWTH = 128, 6  # Only a narrow tree gets deep, so room is m
 PREFIX_SHARE, SEARCH_SHARE = 0.3, 0.15  # of a round, at most, to grow it and to search it
 # Multiples of λ. The plans of the best mixture lie on either side of it, as the guides do.
 GUIDES = (0.99, 1.01)
+# A plan that is this share short of the mixture may do best to follow a bolder one for a while.
+FAR, FAR_GUIDES = 0.2, (0.0, 0.5)
 GRID = (0.0, 0.2, 0.5, 0.8, 0.95, 1.05, 1.25, 2.0, 5.0)  # for λ to move, and for greedy rounding
 PAST_MULTIPLIERS = 4  # They are grid points too. Without them, λ oscillates.
 SKEWS = (0.03, 0.1, 0.3, 1.0)  # Several multipliers must also move against each other.

@@ -25,7 +25,7 @@ from cpomdp_ilp.policy.rules import has_cycles
 
 #: The relative error that a value or a usage may have.
 ACCURACY = 1e-9
-_LONG = 65  # steps
+_LONG = 20  # steps
 _MOST_ARCS = 150_000_000
 _ARCS_PER_CALL = 4_000_000
 _ITEMS, _DONE, _HASHED, _EARLY_STEP, _EARLY_STATE = range(5)
@@ -244,7 +244,7 @@ def _explore(
     last = min(end + _ARCS_PER_CALL, len(chain.target) - widest)
     while item < counters[_ITEMS] < most - widest and end < last:
         phase, state = divmod(items.key[item], S)
-        node, has_acted, leak = phase // 2, phase % 2, 0.0
+        node, has_acted, leak, before = phase // 2, phase % 2, 0.0, -1
         row = has_acted * (len(model.start) // 2) + action[node] * S + state
         for entry in range(model.start[row], model.start[row + 1]):
             found, key = model.column[entry], -1
@@ -258,7 +258,10 @@ def _explore(
             if key < 0:
                 leak += model.value[entry]
                 continue
-            slot = _slot(items, key, S)
+            if has_acted and key == before:  # Neighbouring observations often lead to one node.
+                chain.chance[end - 1] += model.value[entry]
+                continue
+            slot, before = _slot(items, key, S), key
             if items.slots[slot] == 0:
                 new = items.slots[slot] = counters[_ITEMS]
                 items.key[new], items.step[new] = key, items.step[item] + 1 - has_acted

@@ -84,6 +84,8 @@ def gap_in_words(trace: Sequence[Progress], seconds: float, stages: tuple[str, s
         return "the first plan came late, so it may be poor; allow more time"
     gap, gained = abs(now.bound - now.value) or 1.0, abs(now.value - then[0].value)
     moved = math.inf if then[0].bound is None else abs(now.bound - then[0].bound)
+    if gained + moved < 1e-4 * gap:
+        return "neither side moved in the last half of the time; try another seed, or a warm start"
     text = f"in the last half of the time, the plan improved by {gained:.2g}"
     text += f" and the bound by {moved:.2g}" if moved < math.inf else ""
     if gained > max(moved / 3, gap / 100) or gained > gap / 10:

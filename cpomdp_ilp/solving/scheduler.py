@@ -63,6 +63,8 @@ class Scheduler:
         """
         context = self._context
         for number in count():
+            if number:
+                context.limits.check_time()
             if context.incumbent.is_proved or self.round(context.tuning.turn):
                 return
             if after_round(number):

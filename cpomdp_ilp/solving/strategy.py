@@ -24,6 +24,7 @@ from cpomdp_ilp.core.context import Context
 from cpomdp_ilp.core.method import Method
 from cpomdp_ilp.core.settings import Settings
 from cpomdp_ilp.errors import CpomdpError, TooLargeError
+from cpomdp_ilp.heuristics import reactive
 from cpomdp_ilp.point_based.method import PointBased
 from cpomdp_ilp.search.fptas import Fptas
 from cpomdp_ilp.solving import (
@@ -52,6 +53,8 @@ def schedule(instance: Instance, context: Context) -> None:
     if method and (refusal := method.refusal(instance, context)):
         raise CpomdpError(refusal)
     for reduction in REDUCTIONS:
+        if reduction is mixtures:  # It is one problem by now.
+            reactive.offer_rules(instance, context)
         if reduction.applies(instance, settings):
             reduction.solve(instance, context)
             return
@@ -63,6 +66,7 @@ def schedule(instance: Instance, context: Context) -> None:
         if not context.incumbent.is_settled:
             _by_backend(instance, context, method)
     except TooLargeError:
+        reactive.offer_rules(instance, context, is_last_resort=True)
         long_horizon.offer_controllers(instance, context, is_last_resort=True)
         raise
 

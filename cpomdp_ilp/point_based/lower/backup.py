@@ -334,7 +334,7 @@ def _best_edges(
         total, heaviest[seen], work = (
             total + (0.0 if stops else score),
             0.0,
-            work + done + 2 * len(rows),
+            work + done + 40 + 2 * len(rows),
         )
     return total, count, work + 12 * num_landed
 

@@ -50,8 +50,11 @@ def without_unused(alphas: AlphaVectors, nodes: Nodes) -> tuple[AlphaVectors, No
 
 def plan_of(
     dynamics: Dynamics, blocks: Blocks, nodes: Nodes, prefix_tree: PrefixTree, counts: Floats
-) -> PolicyGraph:
-    """The plan that takes the options in `counts`, with no node or edge that cannot occur."""
+) -> tuple[PolicyGraph, int]:
+    """The plan that takes the options in `counts`, with no node or edge that cannot occur.
+
+    Also returns how many pairs of a node and a state can occur below the prefix tree.
+    """
     prefix = prefix_tree.prefix
     leaves, entered = leaves_of(prefix_tree, counts)
     below = descendants(nodes, entered)
@@ -86,7 +89,8 @@ def plan_of(
         np.append(place[nodes.child[edges]], number[going]),
         dynamics.num_observations,
     )
-    return minimised(graph) if dynamics.is_stationary else without_duplicates(graph)
+    smallest = minimised(graph) if dynamics.is_stationary else without_duplicates(graph)
+    return smallest, int(np.count_nonzero(possible))
 
 
 @kernel
