@@ -54,7 +54,9 @@ class Limits:
     def fits(self, num_bytes: float) -> bool:
         return num_bytes <= self.free_bytes
 
-    def check_memory(self, num_bytes: float, what: str, cure: str = "lower the horizon") -> None:
+    def check_memory(
+        self, num_bytes: float, what: str, cure: str = "make the horizon or the model smaller"
+    ) -> None:
         if not self.fits(num_bytes):
             raise TooLargeError(
                 f"{what} would need about {(num_bytes + self.held) / 1e9:.3g} GB, and the limit is "

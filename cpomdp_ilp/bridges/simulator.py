@@ -28,7 +28,8 @@ class Simulator:
     """Your own process, with any states and discrete observations.
 
     States are an array whose first axis counts the runs. All random numbers must come from `rng`,
-    a NumPy `Generator`, and each run needs its own. If the process changes with time, keep the time in the state.
+    a NumPy `Generator`, and each run needs its own. If the process changes with time, keep the
+    time in the state.
 
     Args:
         start: `start(rng, n)` gives n states.

@@ -53,7 +53,9 @@ class Tally(NamedTuple):
         """With the most that a run can use of each constraint, all usages get valid intervals."""
         members, tail, n = members_of(problem), (1 - confidence) / 2, self.runs
         is_rate = [False, *(monitor.is_probability for monitor in monitors_of(members[0]))]
-        estimates = []
+        # The share of unfinished runs is itself an estimate.
+        estimates, unfinished = [], min(self.cut_short + self.missing_edges, n)
+        share = highest_rate(unfinished, n, tail) / unfinished if unfinished else 1 / n
         for k, (total, deviation) in enumerate(
             zip(self.sums.tolist(), self.deviations, strict=True)
         ):
@@ -70,7 +72,7 @@ class Tally(NamedTuple):
                 low, high = max(mean - half, 0.0), min(mean + half, ranges[k - 1])
             else:
                 half = NormalDist().inv_cdf(1 - tail) * deviation / n**0.5
-                low, high = mean - half + least / n, mean + half + most / n
+                low, high = mean - half + least * share, mean + half + most * share
             estimates.append(Estimate(mean, float(low), float(high)))
         counts = self.cut_short, self.missing_edges
         names, usage = problem.constraint_names, tuple(estimates[1:])

@@ -122,7 +122,7 @@ def _shared_by(costs: list[Cost]) -> Cost:
     return first
 
 
-def _risk(problem: Problem, k: int, monitor: RiskMonitor, simulator: Simulator) -> Risk:
+def _risk(problem: Problem, k: int, monitor: Any, simulator: Simulator) -> Risk:
     given, risks = vars(problem.constraints[k]), risks_of(simulator)
     if given["already_failed"] is not None:
         raise CpomdpError("already_failed is about the model's states; leave it out")

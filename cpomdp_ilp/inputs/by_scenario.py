@@ -32,7 +32,7 @@ def in_scenario(given: Any, m: int, count: int) -> Any:
         return given
     if len(given.items) != count:
         raise CpomdpError(
-            f"the {given.name} came from a model with {len(given.items)} scenarios, and this one has "
-            f"{count or 'none'}; take it from this model"
+            f"the {given.name} came from a model with {len(given.items)} scenarios, and this "
+            f"one has {count or 'none'}; take it from this model"
         )
     return given.items[m]

@@ -298,6 +298,8 @@ class Problem(Revisable):
 def checked_horizon(horizon: Any, model: POMDP) -> int:
     """A whole number that the model covers, or `math.inf`, which passes for an int."""
     is_endless = horizon is not None and checks.is_infinite(horizon)
+    if horizon is None or isinstance(horizon, str):
+        raise CpomdpError(f"horizon must be a whole number, or math.inf for none, not {horizon!r}")
     steps = cast(int, math.inf) if is_endless else checks.whole("horizon", horizon, 1, MAX_HORIZON)
     if isinstance(model, SteppedPOMDP):
         model._table_at(min(steps - 1, MAX_HORIZON))

@@ -301,6 +301,9 @@ def _check_agrees(model: POMDP, first: POMDP, shared: dict[Any, Any], whose: str
     if model.minimize and not first.minimize:
         message = f"{whose} has costs, and they count as rewards: the sense is the first model's"
         warnings.warn(message, CpomdpWarning, stacklevel=5)
+    if model.discount not in (1, first.discount):
+        message = f"{whose} has a discount of {model.discount:g}, and the first model's is used"
+        warnings.warn(message, CpomdpWarning, stacklevel=5)
     said: dict[Any, Any] = {("label", k): mask for k, mask in model._original_labels().items()}
     said |= {"risky states": model._cut(model._risky)} if model._risky.any() else {}
     said |= {} if model.terminal_reward is None else {"terminal reward": model.terminal_reward}

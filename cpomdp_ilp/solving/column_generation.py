@@ -100,7 +100,7 @@ def _slack(context: Context, capacity: Floats, weights: Floats, mixed: float) ->
     """What all members together may fall short by."""
     if weights[0] == 0:
         return 1e-3 * allowance(weights, capacity)
-    open_gap = min(context.incumbent.mixed_bound - mixed, abs(mixed))
+    open_gap = min(context.incumbent.mixed_bound - mixed, abs(mixed)) if mixed > -math.inf else 0.0
     return max(_SHARE_OF_OPEN_GAP * open_gap, _SHARE_OF_WANTED_GAP * _tolerance(context, mixed))
 
 

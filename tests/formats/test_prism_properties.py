@@ -182,3 +182,9 @@ def test_any_model_takes_a_property():
 def test_what_cannot_be_asked_is_refused(bridge, text, why):
     with pytest.raises(ci.CpomdpError, match=why):
         ci.from_property(bridge, text)
+
+
+def test_a_goal_that_no_state_meets_has_the_probability_0(bridge):
+    with pytest.warns(ci.CpomdpWarning, match="holds in no state"):
+        problem = ci.from_property(bridge, "Pmax=? [F heard>7]")
+    assert (ci.solve(problem).status, ci.solve(problem).value) == ("optimal", 0)

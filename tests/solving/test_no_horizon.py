@@ -12,6 +12,7 @@ from tests.policy.test_no_horizon import always, corridor, seasons
 from tests.step_campaign import run
 from tests.support.cases import cases, to_problem
 from tests.support.endless import controller_of, endless_case, figures, random_controller
+from tests.support.routes import IMPATIENT, solve_tuned
 
 INF = math.inf
 KNOWN = [case for case in cases("variations").values() if case["horizon"] is None]
@@ -168,3 +169,25 @@ def test_more_steps_give_no_worse_plan(corpus):
         assert ci.solve(
             problem.replace(horizon=horizon), progress=stop_at_20
         ).value == pytest.approx(20)
+
+
+def test_a_budget_is_spent_before_a_safe_loop_where_mixing_would_gain_far_more():
+    model = ci.POMDP([[[1]], [[1]]], [[1]], [[1, 0]], [1], 0.9999)
+    problem = ci.Problem(model, INF, [ci.ChanceConstraint([], 0.05, hazard=[0.001, 0])], True)
+    assert solve_tuned(problem, IMPATIENT).value == pytest.approx((1 - 0.9999**51) / 1e-4)
+
+
+def test_no_small_controller_with_a_finite_cost_is_no_error():
+    moves = np.eye(3)[[[2, 1, 2], [0, 2, 2]]]
+    model = ci.POMDP(moves, np.ones((3, 1)), np.ones((3, 2)), [0.5, 0.5, 0], 1, True, terminal=[2])
+    assert not ci.solve(
+        ci.Problem(model, INF), max_nodes=1, randomised=True, time_limit=0.3
+    ).has_plan
+
+
+def test_intervals_allow_for_the_share_of_runs_that_are_cut_short():
+    model = ci.POMDP([np.eye(2)], [[1], [1]], [[1], [0]], [0.5, 0.5], 0.9999, terminal=[1])
+    problem = ci.Problem(model, INF)
+    policy = always(problem, 0)
+    found = (ci.simulate(problem, policy, 300, seed=own, max_steps=5).value for own in range(40))
+    assert sum(not own.low <= 5000 <= own.high for own in found) <= 4

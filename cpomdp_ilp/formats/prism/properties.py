@@ -1,6 +1,7 @@
 """The problem that a PRISM property asks, on any model."""
 
 import math
+import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -11,7 +12,7 @@ from scipy import sparse
 from cpomdp_ilp._util import checks
 from cpomdp_ilp._util.arrays import Bools, owners
 from cpomdp_ilp._util.text import prefixed
-from cpomdp_ilp.errors import CpomdpError, unknown
+from cpomdp_ilp.errors import CpomdpError, CpomdpWarning, unknown
 from cpomdp_ilp.formats.prism.property_syntax import Property, parse_property
 from cpomdp_ilp.inputs.expressions.states import Scope, StateNames
 from cpomdp_ilp.inputs.matrices import per_action
@@ -67,7 +68,7 @@ def from_property(
     with prefixed("the property"):
         goal = _states(model, asked.goal) if asked.goal else _nowhere(model)
         if asked.goal and not goal.any():
-            raise CpomdpError("its goal holds no state; check its spelling")
+            warnings.warn("the property's goal holds in no state", CpomdpWarning, stacklevel=2)
         unsafe = ~_states(model, asked.safe) if asked.safe else _nowhere(model)
         nothing = np.zeros((model.num_states, model.num_actions))
         reward = _structure(model, asked.structure) if asked.is_reward else nothing

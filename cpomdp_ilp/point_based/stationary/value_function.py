@@ -111,10 +111,11 @@ class StationaryValues(ValueFunction):
         return 30 * len(beliefs.rows.value)
 
     def _set_depth(self, steps: int) -> None:
-        """Runs get so far. With a discount, that follows from it."""
+        """Runs get so far. With a discount, they get further at first, and never past its reach."""
         decay = self._ending.discount**parameters.REACH_POWER
         if decay < 1:
-            steps = 2 + int(np.log(parameters.LEAST_REACH) / np.log(decay))
+            reach = 2 + int(np.log(parameters.LEAST_REACH) / np.log(decay))
+            steps = min(max(steps, 4 * parameters.FIRST_RUN_LENGTH), reach)
         self._reach = decay ** np.arange(min(steps, MAX_HORIZON))
 
     def _distinct(self, parts: list[TimedBeliefs]) -> Beliefs:
