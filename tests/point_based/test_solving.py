@@ -194,7 +194,10 @@ def test_little_memory_still_gives_a_good_plan():
     assert result.status == "optimal" and result.bound >= TIGER["best_known"]
 
 
-def test_a_model_too_large_to_lay_out_still_gets_an_open_loop_plan():
+@pytest.mark.parametrize("stage", ["open loop", "rule"])
+def test_a_model_too_large_to_lay_out_still_gets_a_plan(stage, monkeypatch):
+    if stage != "rule":
+        monkeypatch.setattr("cpomdp_ilp.heuristics.reactive.offer_rules", lambda *_, **__: None)
     size = 3000
     moves = [
         sparse.eye_array(size),
@@ -204,7 +207,7 @@ def test_a_model_too_large_to_lay_out_still_gets_an_open_loop_plan():
     problem = ci.Problem(model, 50, [ci.ChanceConstraint([0], 0.01)], full_horizon=True)
     with pytest.warns(ci.CpomdpWarning, match="memory_limit"):
         result = ci.solve(problem, memory_limit=1e-5)
-    assert (result.plan_stage, result.limit) == ("open loop", "memory")
+    assert (result.plan_stage, result.limit) == (stage, "memory")
     assert 50 <= result.value <= 79 <= result.bound and ci.evaluate(problem, result.policy).fits
 
 
