@@ -16,7 +16,7 @@ from cpomdp_ilp.core.method import Method
 from cpomdp_ilp.mip.solver import Solver
 from cpomdp_ilp.point_based.fitting import Fit
 from cpomdp_ilp.point_based.goal import Goal
-from cpomdp_ilp.point_based.parameters import FIRST_BOUND_WORK, SOLVERS_PREFIX
+from cpomdp_ilp.point_based.parameters import QUICK_BOUND_WORK, SOLVERS_PREFIX
 from cpomdp_ilp.point_based.prefix_ilp import solve_prefix
 from cpomdp_ilp.point_based.reuse import inherit
 from cpomdp_ilp.point_based.rounds import Subproblem, first_plan
@@ -48,7 +48,7 @@ class PointBasedCache:
 def _prove_quickly(instance: Instance, context: Context) -> None:
     """The QMDP bound with no multipliers, if it is cheap. The method's own comes late."""
     dynamics, capacity = instance.dynamics, instance.capacity
-    if dynamics.horizon * observed_work(dynamics) < FIRST_BOUND_WORK:
+    if dynamics.horizon * observed_work(dynamics) < QUICK_BOUND_WORK:
         bound = observed_bound(dynamics, np.append(1.0, 0 * capacity), capacity, context.limits)
         context.incumbent.prove(bound, PointBased.stage)
 

@@ -15,6 +15,7 @@ EFFORT_AFTER_BRANCHING = 0.7  # Each branch has less left to find out.
 # The sweeps' share of a round follows what they have lately gained, against what the trials have.
 PLAN_BIAS = 6.0  # Users want a better plan more than a better dual bound.
 FIRST_BOUND_WORK = 2e8  # A dearer first dual bound waits until the sweeps have earned it.
+QUICK_BOUND_WORK = 1e9  # Meanwhile there is the QMDP bound, if it takes no more than this.
 SWEEP_SHARE = (0.1, 0.75)  # Both always get some work, as each guides the other.
 MEMORY_OF_GAINS = 0.7
 
