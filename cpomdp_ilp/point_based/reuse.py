@@ -15,7 +15,7 @@ from cpomdp_ilp.compile.dynamics import Dynamics
 from cpomdp_ilp.point_based import parameters
 from cpomdp_ilp.point_based.blocks import Blocks
 from cpomdp_ilp.point_based.lower.alpha_vectors import AlphaVectors, Nodes
-from cpomdp_ilp.point_based.lower.backup import (
+from cpomdp_ilp.point_based.lower.candidates import (
     KEPT,
     Candidates,
     Workspace,

@@ -191,3 +191,11 @@ def test_intervals_allow_for_the_share_of_runs_that_are_cut_short():
     policy = always(problem, 0)
     found = (ci.simulate(problem, policy, 300, seed=own, max_steps=5).value for own in range(40))
     assert sum(not own.low <= 5000 <= own.high for own in found) <= 4
+
+
+@pytest.mark.parametrize("seed", range(0, 30, 3))
+def test_the_bound_from_a_bellman_residual_is_valid(seed, monkeypatch):
+    """A large model gets it. After two sweeps, the residual is still large."""
+    for name, value in (("_WORK_OF_A_PASS", 1e5), ("_FEWEST_SWEEPS", 2)):
+        monkeypatch.setattr(f"cpomdp_ilp.point_based.stationary.upper_bound.{name}", value)
+    assert [own for own in endless_campaign.observed(seed, 0.1) if "unproved" not in own] == []

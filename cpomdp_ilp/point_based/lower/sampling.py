@@ -11,7 +11,8 @@ from cpomdp_ilp.compile.belief_update import empty_beliefs, first_row, is_allowe
 from cpomdp_ilp.compile.dynamics import Dynamics, Rows
 from cpomdp_ilp.point_based.blocks import Blocks
 from cpomdp_ilp.point_based.lower.alpha_vectors import AlphaVectors, Nodes, best_node
-from cpomdp_ilp.point_based.lower.backup import Workspace, successor_work, workspace_for
+from cpomdp_ilp.point_based.lower.backup import successor_work
+from cpomdp_ilp.point_based.lower.candidates import Workspace, workspace_for
 from cpomdp_ilp.point_based.lower.sweep import Samples
 from cpomdp_ilp.point_based.vectors import argmax, draw, uniform
 

@@ -17,12 +17,8 @@ from cpomdp_ilp.point_based.lower.alpha_vectors import (
     no_vectors,
     score_bucket,
 )
-from cpomdp_ilp.point_based.lower.backup import (
-    KEPT,
-    Backups,
-    Candidates,
-    SweepSettings,
-)
+from cpomdp_ilp.point_based.lower.backup import Backups, SweepSettings
+from cpomdp_ilp.point_based.lower.candidates import KEPT, Candidates
 from cpomdp_ilp.policy.graph import STOP
 
 _OLDEST = 12  # a node that no belief has chosen for so many sweeps leaves the α-vector set

@@ -22,7 +22,8 @@ from cpomdp_ilp.point_based.lower.alpha_vectors import (
     Nodes,
     best_node,
 )
-from cpomdp_ilp.point_based.lower.backup import KEPT, Candidates, SweepSettings
+from cpomdp_ilp.point_based.lower.backup import SweepSettings
+from cpomdp_ilp.point_based.lower.candidates import KEPT, Candidates
 from cpomdp_ilp.point_based.simd import LANES
 from cpomdp_ilp.policy.graph import STOP
 

@@ -11,7 +11,7 @@ from cpomdp_ilp.compile.dynamics import Dynamics
 from cpomdp_ilp.markov.chain import Chain, components_of, signed_totals
 from cpomdp_ilp.point_based.blocks import Blocks
 from cpomdp_ilp.point_based.lower.alpha_vectors import AlphaVectors, column_at
-from cpomdp_ilp.point_based.lower.backup import Candidates
+from cpomdp_ilp.point_based.lower.candidates import Candidates
 from cpomdp_ilp.policy.graph import STOP
 
 # The relative residual of the α-vectors. Their error is this times the expected length of a run.

@@ -24,12 +24,8 @@ from cpomdp_ilp.point_based.lower.alpha_vectors import (
     no_nodes,
     rescore,
 )
-from cpomdp_ilp.point_based.lower.backup import (
-    KEPT,
-    Backups,
-    Candidates,
-    SweepSettings,
-)
+from cpomdp_ilp.point_based.lower.backup import Backups, SweepSettings
+from cpomdp_ilp.point_based.lower.candidates import KEPT, Candidates
 from cpomdp_ilp.point_based.lower.sweep import nodes_with_room
 from cpomdp_ilp.point_based.prefix.policies import without_unused
 from cpomdp_ilp.point_based.stationary import buckets, cycles

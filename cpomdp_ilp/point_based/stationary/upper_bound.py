@@ -119,7 +119,7 @@ class StationaryUpperBound(UpperBound):
             before = np.maximum(values, -1e100)
             back_up(dynamics, Objective(weights), 0, values, values, q, limits)
             change = np.abs(np.maximum(values, -1e100) - before).max()
-            count, rise = count + 1, change / (np.abs(before[before > -1e100]).max() or 1)
+            count, rise = count + 1, change / (np.abs(before[before > -1e100]).max(initial=0) or 1)
         back_up(dynamics, Objective(weights), 0, values, after := np.empty(len(values)), q, limits)
         rise = np.max(np.maximum(after, -1e100) - np.maximum(values, -1e100), initial=0.0)
         first = self.points.q[: len(q), :, 0]

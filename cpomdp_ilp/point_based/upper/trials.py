@@ -13,7 +13,8 @@ from cpomdp_ilp.compile.belief_update import successors
 from cpomdp_ilp.compile.dynamics import Dynamics, Rows
 from cpomdp_ilp.point_based.blocks import Blocks
 from cpomdp_ilp.point_based.lower.alpha_vectors import AlphaVectors, Lookup, best_node
-from cpomdp_ilp.point_based.lower.backup import Workspace, successor_work
+from cpomdp_ilp.point_based.lower.backup import successor_work
+from cpomdp_ilp.point_based.lower.candidates import Workspace
 from cpomdp_ilp.point_based.upper.belief_points import (
     COUNT,
     EDGES,

@@ -13,7 +13,7 @@ from cpomdp_ilp.compile.observed import backwards, observed_work
 from cpomdp_ilp.point_based import parameters
 from cpomdp_ilp.point_based.blocks import Blocks
 from cpomdp_ilp.point_based.lower.alpha_vectors import AlphaVectors
-from cpomdp_ilp.point_based.lower.backup import workspace_for
+from cpomdp_ilp.point_based.lower.candidates import workspace_for
 from cpomdp_ilp.point_based.lower.sampling import TimedBeliefs, normalised
 from cpomdp_ilp.point_based.prefix.growth import Prefix
 from cpomdp_ilp.point_based.prefix.prefix_tree import tree_over
