@@ -136,7 +136,7 @@ def good_calls():
     whole_problem |= {"step_reward": [PUMP["reward"], [[1, 2], [3, 4], [5, 6]]]}
 
     world = Tables(pump(risky=["burst"])).simulator(penalties={"penalty": lambda states, action: 1})
-    whole_world = vars(world) | {"actions": ACTIONS, "max_penalties": {"fuel": 2.0}}
+    whole_world = vars(world) | {"actions": ACTIONS, "max_penalties": {"penalty": 2.0}}
     whole_world |= {"hazard": lambda states, action: 0, "initial_observation": lambda states: 0}
     whole_world |= {"is_risky": lambda states: states == 2, "batch_size": 100}
     runs = {"executor": None, "progress": False, "time_limit": 64.0}
