@@ -95,10 +95,9 @@ class StationaryUpperBound(UpperBound):
         points.q[:S, :, 0] = np.where(dynamics.allowed, self._first_values(gain.ravel()), -np.inf)
         self._num_sweeps = self.all_visits = 0
         work = 30.0 * gain.size
-        if self._ending.is_sure and 30 * observed_work(dynamics) > _WORK_OF_A_PASS:
+        if is_large := self._ending.is_sure and 30 * observed_work(dynamics) > _WORK_OF_A_PASS:
             work += self._from_hint(weights, limits)
-        else:
-            work += self._iterate(limits, is_fresh=True)
+        work += self._iterate(limits, 0 if is_large else _MOST_SWEEPS)
         first = points.q[:S, :, 0]
         self.informed = bound_from(dynamics, first, weights, capacity, self.num_roundings)
         if points.filled[POINTS] > S:
@@ -125,7 +124,7 @@ class StationaryUpperBound(UpperBound):
         first = self.points.q[: len(q), :, 0]
         np.minimum(first, q + rise * discount / (1 - discount), out=first)
         self._num_sweeps += 2 / (1 - discount)
-        return (count + 1) * observed_work(dynamics) + sum_up_all(self.points)
+        return (count + 1) * observed_work(dynamics)
 
     def _first_values(self, gain: Floats) -> Floats2:
         """No action may earn more than M times its chance of leading to where nothing is earned."""
@@ -141,15 +140,16 @@ class StationaryUpperBound(UpperBound):
             most = self._guess = float(gain.max()) * _GUESS**self._guesses
         return (most * is_hopeful)[:, None]
 
-    def _iterate(self, limits: Limits, is_fresh: bool = False) -> float:
-        """With `is_fresh`, the corners alone, and the other points then follow from them."""
+    def _iterate(self, limits: Limits, fresh_sweeps: int | None = None) -> float:
+        """Given `fresh_sweeps`, the corners alone, and the other points then follow from them."""
+        is_fresh = fresh_sweeps is not None
         points, A = self.points, self.points.q.shape[1]
         n = self._dynamics.num_states if is_fresh else int(points.filled[POINTS])
         values = np.empty((points.filled[POINTS], A + 1))
         values[:, :A] = points.q[: len(values), :, 0]
         values[:, A] = values[:, :A].max(axis=1, initial=points.floor)
         loops, work, past, change = None, 0.0, list[Floats2](), 0.0
-        for count in range(_MOST_SWEEPS if is_fresh else max(self.depth, 4 * _PACE)):
+        for count in range(max(self.depth, 4 * _PACE) if fresh_sweeps is None else fresh_sweeps):
             is_due = change <= _CONVERGED or (count & (count - 1) == 0 and count % 4 == 0)
             if is_due and self._may_stick(values[:n, A]):
                 loops, done = self._loops(values[:n], is_fresh)
@@ -194,7 +194,9 @@ class StationaryUpperBound(UpperBound):
         The guess is kept only if a sweep from it raises no value, which proves it an upper bound,
         as in optimistic value iteration. A run that loops for nothing earns 0, hence the floor.
         """
-        first, second, third = (np.where(np.isfinite(values), own, 0.0) for own in past)
+        first, second, third = (
+            np.where(np.isfinite(values) & np.isfinite(past[0]), own, 0.0) for own in past
+        )
         fall, slowing = second - third, np.maximum(first - 2 * second + third, 1e-300)
         if fall.sum() < _SLOW * np.sum(first - second):
             return 0.0
