@@ -37,11 +37,14 @@ def offer_rules(instance: Instance, context: Context, is_last_resort: bool = Fal
     steps = _LOOKAHEAD if instance.is_endless else problem.horizon
     entries = tables.transition.nnz + tables.observation.nnz + steps * tables.available.size
     is_wanted = settings.is_own_search and instance.objective is None and not settings.max_nodes
-    is_due = (entries * (1 + K) > context.tuning.rule_from) != is_last_resort
+    share = context.tuning.rule_from / (entries * (1 + K))
+    is_large = share < 1 and (
+        instance.is_endless or _reaches(tables, problem.model.initial_belief, steps, share)
+    )
     # With no horizon and no constraint, the point-based method starts from much the same.
     if (
         is_wanted
-        and is_due
+        and is_large != is_last_resort
         and K * tables.available.size < _MOST_COSTS
         and steps > 3
         and (K or not instance.is_endless)
@@ -49,6 +52,19 @@ def offer_rules(instance: Instance, context: Context, is_last_resort: bool = Fal
         limits = Limits(_SHARE_OF_TIME * context.limits.remaining, settings.memory_limit)
         with suppress(OutOfTime, CpomdpError, MemoryError), context.stage("warm_start", STAGE):
             _search(instance, context, limits, steps)
+
+
+def _reaches(tables: Tables, belief: Floats, steps: int, share: float) -> bool:
+    """Whether runs may reach more than this share of the states. A search skips the others."""
+    is_reached, frontier = belief > 0, np.flatnonzero(belief)
+    first_rows = np.arange(len(tables.actions))[:, None] * len(belief)
+    for _ in range(min(steps, _LOOKAHEAD)):
+        if is_reached.mean() > share:
+            return True
+        after = tables.transition[(first_rows + frontier).ravel()].indices
+        frontier = np.unique(after[~is_reached[after]])
+        is_reached[frontier] = True
+    return steps > _LOOKAHEAD or bool(is_reached.mean() > share)
 
 
 def _search(instance: Instance, context: Context, limits: Limits, steps: int) -> None:

@@ -69,3 +69,13 @@ def test_a_solve_whose_prefix_tree_does_not_fit_ends_with_a_plan():
     with pytest.warns(ci.CpomdpWarning, match="memory_limit"):
         result = ci.solve(problem, memory_limit=0.02)
     assert result.limit == "memory" and result.value > 50
+
+
+@pytest.mark.parametrize("horizon, has_rule", [(6, False), (60, True)])
+def test_states_out_of_reach_do_not_make_a_model_large(horizon, has_rule):
+    def until_the_first_plan(moment):
+        if moment.value is not None:
+            raise KeyboardInterrupt
+
+    result = ci.solve(ci.domains.grid(horizon, 0.2, size=100), progress=until_the_first_plan)
+    assert (result.plan_stage == "rule") == has_rule
