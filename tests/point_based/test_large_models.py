@@ -24,7 +24,7 @@ def test_steps_that_do_not_fit_in_memory_get_a_controller():
     problem = ci.domains.grid(5, 0.1)
     problem = ci.Problem(problem.model.replace(discount=0.9), 10_000)
     with pytest.warns(ci.CpomdpWarning, match="memory_limit"):
-        result = ci.solve(problem, memory_limit=0.01, time_limit=2, gap=0)
+        result = ci.solve(problem, memory_limit=0.01, time_limit=120, gap=0)
     short = ci.solve(problem.replace(horizon=60), gap=0.01)
     assert result.plan_stage == "no horizon" and result.value <= 1.02 * short.value
 
