@@ -4,21 +4,15 @@ import numpy as np
 
 import cpomdp_ilp as ci
 from benchmarks.measure import baseline, figures, secs, solved
-from benchmarks.steps import is_proved
-from tests.support.cases import PLAIN, ROOT, cases
+from benchmarks.steps import proved_row
+from tests.support.cases import ROOT
 from tests.support.scenarios import scenario_problem
 
 SAMPLES = 200  # a row
 
 
 def report(models: int = 80, seconds: float | None = None) -> str:
-    listed = [case for case in cases("variations").values() if "scenarios" in case]
-    counts = [
-        sum(is_proved(case, ci.solve(scenario_problem(case), backend, **own)) for case in listed)
-        for backend, own in (("auto", {}), ("highs", PLAIN))
-    ]
-    proved = f"{counts[0]} proved by `auto`, {counts[1]} by HiGHS alone"
-    rows = [[f"{len(listed)} small problems with known optima", proved]]
+    rows = [proved_row("scenarios", scenario_problem)]
     return figures([*rows, *_fitted_rows(models), *_rover_rows(seconds or baseline())])
 
 

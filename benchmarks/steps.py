@@ -1,6 +1,7 @@
 """Tables that change with the step."""
 
 import tracemalloc
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
@@ -13,13 +14,7 @@ from tests.support.steps import stepped_problem
 
 
 def report(states: int = 1000, steps: int = 20) -> str:
-    listed = [case for case in cases("variations").values() if "steps" in case]
-    counts = [
-        sum(is_proved(case, ci.solve(stepped_problem(case), backend, **own)) for case in listed)
-        for backend, own in (("auto", {}), ("highs", PLAIN))
-    ]
-    proved = f"{counts[0]} proved by `auto`, {counts[1]} by HiGHS alone"
-    rows = [[f"{len(listed)} small problems with known optima", proved]]
+    rows = [proved_row("steps", stepped_problem)]
     if CORPUS:
         paths = [CORPUS / "by-year" / f"tiger-metapopT{year}.pomdp" for year in range(1, 11)]
         years = ci.from_steps([ci.read_model(path, normalise=True) for path in paths])
@@ -43,6 +38,17 @@ def peak_bytes(states: int, steps: int) -> int:
     tracemalloc.stop()
     assert result.status == "optimal"
     return peak
+
+
+def proved_row(feature: str, build: Callable[..., ci.Problem]) -> list[str]:
+    """How many of the variations with this feature are proved at their known optimum."""
+    listed = [case for case in cases("variations").values() if feature in case]
+    counts = [
+        sum(is_proved(case, ci.solve(build(case), backend, **own)) for case in listed)
+        for backend, own in (("auto", {}), ("highs", PLAIN))
+    ]
+    proved = f"{counts[0]} proved by `auto`, {counts[1]} by HiGHS alone"
+    return [f"{len(listed)} small problems with known optima", proved]
 
 
 def is_proved(case: dict[str, float | None], result: ci.Result) -> bool:
