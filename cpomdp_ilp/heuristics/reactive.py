@@ -37,18 +37,15 @@ def offer_rules(instance: Instance, context: Context, is_last_resort: bool = Fal
     steps = _LOOKAHEAD if instance.is_endless else problem.horizon
     entries = tables.transition.nnz + tables.observation.nnz + steps * tables.available.size
     is_wanted = settings.is_own_search and instance.objective is None and not settings.max_nodes
+    # With no horizon and no constraint, the point-based method starts from much the same.
+    is_useful = steps > 3 and (K or not instance.is_endless)
+    if not (is_wanted and is_useful and K * tables.available.size < _MOST_COSTS):
+        return
     share = context.tuning.rule_from / (entries * (1 + K))
     is_large = share < 1 and (
         instance.is_endless or _reaches(tables, problem.model.initial_belief, steps, share)
     )
-    # With no horizon and no constraint, the point-based method starts from much the same.
-    if (
-        is_wanted
-        and is_large != is_last_resort
-        and K * tables.available.size < _MOST_COSTS
-        and steps > 3
-        and (K or not instance.is_endless)
-    ):
+    if is_large != is_last_resort:
         limits = Limits(_SHARE_OF_TIME * context.limits.remaining, settings.memory_limit)
         with suppress(OutOfTime, CpomdpError, MemoryError), context.stage("warm_start", STAGE):
             _search(instance, context, limits, steps)
